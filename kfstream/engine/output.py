@@ -1,0 +1,128 @@
+"""What the engine gives back."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.estimation.spec import BoolArray, FloatArray, IntArray
+from kfstream.records import Drop, Reason
+
+STATUSES = ("warming", "ok", "coasting", "degraded", "stale")
+VERDICTS = ("undetermined", "healthy", "unhealthy")
+Verdict: TypeAlias = Literal["undetermined", "healthy", "unhealthy"]
+
+
+class Shifted(NamedTuple):
+    """Estimates for another time than their step's: a forecast, or a smoothed past."""
+
+    time_ns: IntArray
+    state: FloatArray
+    std: FloatArray
+
+
+@dataclass(frozen=True, slots=True)
+class Estimates:
+    """Closed steps of one group, a row each. A stream's rows come in the order that they were made."""
+
+    streams: list[str]
+    rows: IntArray
+    """Each stream's place in its group. It lasts as long as the stream does, and is then given to another."""
+    time_ns: IntArray
+    status: NDArray[np.uint8]
+    """Index into `STATUSES`."""
+    verdict: NDArray[np.uint8]
+    """Index into `VERDICTS`."""
+    revised: BoolArray
+    """The step went out before, and a late sample has changed it."""
+    reset: BoolArray
+    state: FloatArray
+    """(rows, states)"""
+    std: FloatArray
+    inputs: FloatArray
+    """(rows, inputs): the values in force."""
+    measured: FloatArray
+    """(rows, measurements): the mean of the step's used samples, else of its rejected ones, else NaN."""
+    used: IntArray
+    """(rows, measurements): how many samples went into the correction."""
+    innovation: FloatArray
+    """(rows, measurements): NaN where no sample was used, or where it only started the state."""
+    innovation_std: FloatArray
+    covariance: FloatArray | None
+    """(rows, states, states), if asked for."""
+    forecast: Shifted | None
+    smoothed: Shifted | None
+    trace: FloatArray | None
+    """(rows, width): what `Engine.smooth` needs, if asked for."""
+
+
+class Finding(msgspec.Struct, frozen=True):
+    code: str
+    measurement: str | None
+    advice: str
+
+
+class MeasurementHealth(msgspec.Struct, frozen=True):
+    samples: int
+    ljung_box: float | None
+    whiteness_p: float | None
+    nis: float | None
+    bias: float | None
+    rejected: int
+
+
+class Health(msgspec.Struct, frozen=True):
+    """A stream's health, in the shape in which it is published."""
+
+    stream: str
+    time: float
+    verdict: Verdict
+    findings: list[Finding]
+    measurements: dict[str, MeasurementHealth]
+    resets: int
+
+
+class Event(NamedTuple):
+    kind: Literal["created", "forgotten", "reset"]
+    stream: str
+    detail: str = ""
+
+
+@dataclass(slots=True)
+class Output:
+    """A bounded part of what one call of the engine made for one group."""
+
+    group: str
+    estimates: Estimates | None = None
+    health: list[Health] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    drops: list[Drop] = field(default_factory=list)
+
+
+class Totals(NamedTuple):
+    """A group's counts since the engine was made. received = used + pending + all that is dropped."""
+
+    streams: int
+    steps: int
+    resets: int
+    received: int
+    used: int
+    pending: int
+    dropped: dict[Reason, int]
+
+
+@dataclass(frozen=True, slots=True)
+class Fleet:
+    """The present condition of a group's streams, a row each."""
+
+    streams: list[str]
+    started: BoolArray
+    """False while a stream waits for its first step; its other columns then mean nothing."""
+    time_ns: IntArray
+    """Of the latest estimate."""
+    heard_ns: IntArray
+    """When the latest sample arrived."""
+    status: NDArray[np.uint8]
+    verdict: NDArray[np.uint8]

@@ -1,0 +1,1 @@
+"""The mathematics: kernels, discretisation, gains, smoothers and test statistics."""
