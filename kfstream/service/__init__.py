@@ -1,0 +1,1 @@
+"""The daemon: brokers, the store, metrics and HTTP."""

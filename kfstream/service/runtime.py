@@ -1,0 +1,193 @@
+"""The core of a running kfstream, whatever carries its messages. Synchronous, and used from one thread."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from kfstream.config import Config
+from kfstream.engine import Engine
+from kfstream.engine.output import Event, Health, Output
+from kfstream.formats.decoder import Decoder
+from kfstream.model import GroupModel
+from kfstream.records import Drop, Message, Reason
+from kfstream.service.logs import LimitedLog
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class Condition:
+    """How the parts around the engine are doing. They write it; the metrics and the page read it."""
+
+    started_ns: int = field(default_factory=time.time_ns)
+    broker: str = ""
+    """Its address, with no credentials."""
+    connected: bool = False
+    output_connected: bool = False
+    subscribed: bool = False
+    catching_up: bool = False
+    problem: str = ""
+    """What is wrong with the connection, in plain words."""
+
+    received: int = 0
+    """Messages since the start, as are the next two."""
+    published: int = 0
+    output_dropped: int = 0
+    input_queue: int = 0
+    """Messages that wait for the engine."""
+    output_queue: int = 0
+    """Messages that the broker has yet to take."""
+    step_lag_s: dict[str, float] = field(default_factory=dict)
+    """By group: how long after its end the newest step was closed."""
+
+    store_ok: bool | None = None
+    """Whether the last write succeeded. None if nothing is stored."""
+    store_errors: int = 0
+    store_set_aside: bool = False
+    """A damaged store was put aside, so that this run began without its state."""
+    store_bytes: int = 0
+    checkpoints: int = 0
+    checkpoint_ns: int = 0
+    """When the latest checkpoint was completed; 0 before the first."""
+
+    reloads: int = 0
+    reload_failures: int = 0
+    reload_error: str = ""
+    """Why the latest reload was refused; empty if it was not."""
+
+
+class DropExample(NamedTuple):
+    time_ns: int
+    origin: str
+    detail: str
+
+
+class Runtime:
+    """Messages and the time go in; each `Output` is logged, shown to the listeners, and handed back.
+
+    A reload replaces `config`, `models`, `decoder` and `engine`, so read them afresh each time.
+    """
+
+    def __init__(self, config: Config, models: dict[str, GroupModel]) -> None:
+        self.config = config
+        self.models = models
+        self.decoder = Decoder(config)
+        self.engine = Engine(config, models)
+        self.compiled = False
+        """Until this is true another thread compiles the kernels, and nothing may use `engine`."""
+        self.condition = Condition()
+        self.log = LimitedLog(logger)
+        self.drop_examples: dict[tuple[str, Reason], DropExample] = {}
+        """The latest for each group and reason."""
+        self.listeners: list[Callable[[Output], None]] = []
+        """They run for every batch, so they must be quick. They may read the engine, but not change it."""
+        self.reload_listeners: list[Callable[[], None]] = []
+        """Called once a new config is in force. `Estimates.rows` from before then mean nothing."""
+        self._dropped: Counter[tuple[str, Reason]] = Counter()
+
+    @property
+    def ready(self) -> bool:
+        return self.compiled and self.condition.subscribed
+
+    def ingest(self, messages: Sequence[Message]) -> Iterator[Output]:
+        """Decode and filter a batch. Exhaust the result before any other call that changes the engine."""
+        decoded = self.decoder.decode(messages)
+        self.count_drops(decoded.drops)
+        for records in decoded.records:
+            yield from map(self._observe, self.engine.ingest(records))
+
+    def advance(self, now_ns: int) -> Iterator[Output]:
+        """Do what the wall clock makes due. The result may be abandoned between items."""
+        return map(self._observe, self.engine.advance(now_ns))
+
+    def announce(self, events: Iterable[Event]) -> list[Output]:
+        """Treat the events of a restore or a reload like those of a batch."""
+        outputs: dict[str, Output] = {}
+        for event in events:
+            group = event.stream.partition("/")[0]
+            outputs.setdefault(group, Output(group)).events.append(event)
+        return [self._observe(output) for output in outputs.values()]
+
+    def adopt(self, config: Config, models: dict[str, GroupModel], decoder: Decoder, engine: Engine) -> list[Output]:
+        """Put a new config in force, with a decoder and a compiled engine that were made for it."""
+        decoder.restore(self.decoder.snapshot())
+        events = engine.adopt(self.engine)
+        for group in self.config.streams.keys() - config.streams.keys():
+            self.condition.step_lag_s.pop(group, None)
+            for reason in Reason:
+                self._dropped.pop((group, reason), None)
+                self.drop_examples.pop((group, reason), None)
+        self.config, self.models, self.decoder, self.engine = config, models, decoder, engine
+        for listener in self.reload_listeners:
+            listener()
+        return self.announce(events)
+
+    def count_drops(self, drops: Iterable[Drop]) -> None:
+        """Count samples that were dropped before they reached the engine."""
+        for drop in drops:
+            self._dropped[drop.group, drop.reason] += drop.samples
+            self._explain(drop)
+
+    def dropped(self) -> dict[str, dict[Reason, int]]:
+        """Return the samples dropped since the start, wherever that was, for every group and every reason."""
+        counts = {group: {reason: self._dropped[group, reason] for reason in Reason} for group in self.config.streams}
+        if self.compiled:
+            for group, totals in self.engine.totals().items():
+                for reason, samples in totals.dropped.items():
+                    counts[group][reason] += samples
+        return counts
+
+    def _observe(self, output: Output) -> Output:
+        for drop in output.drops:
+            self._explain(drop)
+        for event in output.events:
+            self._log_event(output.group, event)
+        for health in output.health:
+            self._log_health(output.group, health)
+        if output.estimates is not None and self.config.clock == "wall" and len(output.estimates.streams):
+            # Only the newest: the older steps of a backlog or a revision say nothing of how promptly steps close.
+            end_ns = int(output.estimates.time_ns.max()) + self.config.streams[output.group].step_ns // 2
+            self.condition.step_lag_s[output.group] = max(0.0, (time.time_ns() - end_ns) / 1e9)
+        for listener in self.listeners:
+            try:
+                listener(output)
+            except Exception as error:
+                # A fault in a chart's history must not stop the estimates.
+                self.log.write(logging.ERROR, "listener", f"internal error in {listener!r}: {error!r}")
+        return output
+
+    def _explain(self, drop: Drop) -> None:
+        self.drop_examples[drop.group, drop.reason] = DropExample(time.time_ns(), drop.origin, drop.detail)
+        routine = drop.reason in (Reason.DUPLICATE, Reason.RETAINED, Reason.WAITING, Reason.OUTLIER)
+        self.log.write(
+            logging.INFO if routine else logging.WARNING,
+            (drop.group, drop.reason),
+            f"{drop.origin}: dropped as {drop.reason.label}: {drop.detail}",
+            group=drop.group,
+            reason=drop.reason.label,
+            samples=drop.samples,
+        )
+
+    def _log_event(self, group: str, event: Event) -> None:
+        what = "new stream" if event.kind == "created" else event.kind
+        self.log.write(
+            logging.WARNING if event.kind == "reset" else logging.INFO,
+            (group, event.kind),
+            f"{event.stream}: {what}" + (f": {event.detail}" if event.detail else ""),
+            stream=event.stream,
+            event=event.kind,
+        )
+
+    def _log_health(self, group: str, health: Health) -> None:
+        for finding in health.findings:
+            where = f" ({finding.measurement})" if finding.measurement else ""
+            self.log.write(
+                logging.WARNING,
+                (group, "finding", finding.code),
+                f"{health.stream}: {finding.code}{where}: {finding.advice}",
+                stream=health.stream,
+                finding=finding.code,
+            )
