@@ -1,0 +1,137 @@
+"""Keeps one connection to a broker alive, and says how it fares."""
+
+import asyncio
+import contextlib
+import logging
+import random
+import secrets
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Final, Self
+
+from kfstream.service.mqtt.broker import Broker, BrokerError
+from kfstream.service.mqtt.drivers import open_link
+from kfstream.service.mqtt.link import Link, Session
+
+log = logging.getLogger("kfstream.mqtt")
+
+FIRST_RETRY_S: Final = 0.1
+LONGEST_RETRY_S: Final = 5.0
+REMINDER_S: Final = 300.0
+"""A problem that lasts is logged again this often."""
+
+
+def random_client_id() -> str:
+    # Every broker must accept 23 letters and digits.
+    return f"kfstream{secrets.token_hex(7)}"
+
+
+class Client(ABC):
+    """Use with `async with`, which returns at once: connecting and reconnecting go on in the background."""
+
+    _purpose: str
+
+    def __init__(self, broker: Broker, session: Session, on_change: Callable[[], None] | None) -> None:
+        broker.tls_context()  # A bad certificate file is the caller's error, not something to retry.
+        self.broker = broker
+        self.connections = 0
+        """How many times it has connected. A rise means that a backlog may follow."""
+        self.problem: str | None = None
+        """Why it is not connected, in plain words."""
+        self._session = session
+        self._on_change = on_change
+        self._link: Link | None = None
+        self._changed = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+        self._logged: tuple[str | None, float] = (None, 0.0)
+
+    @property
+    def connected(self) -> bool:
+        return self._link is not None and not self._link.lost.done()
+
+    async def ready(self) -> None:
+        """Wait for the first attempt, and raise `BrokerError` if it failed. For commands that should not wait."""
+        await self._until(lambda: self._is_ready() or self.problem is not None)
+        if self.problem is not None:
+            raise BrokerError(self.problem)
+
+    async def __aenter__(self) -> Self:
+        self._task = asyncio.create_task(self._stay_connected(), name=f"mqtt {self._purpose}")
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        if self._task is not None:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+
+    def _is_ready(self) -> bool:
+        return self.connected
+
+    async def _before_connecting(self) -> None:  # noqa: B027
+        """May hold the next attempt back."""
+
+    @abstractmethod
+    async def _serve(self, link: Link) -> None:
+        """Use a new link. Cancelled when it is lost."""
+
+    @abstractmethod
+    def _forget(self, link: Link) -> None:
+        """Drop what was tied to a link that has ended."""
+
+    async def _stay_connected(self) -> None:
+        delay = FIRST_RETRY_S
+        while True:
+            await self._before_connecting()
+            began = time.monotonic()
+            try:
+                cause = await self._use(await open_link(self.broker, self._session))
+                self._report(f"lost the connection to {self.broker}: {cause}")
+            except BrokerError as error:
+                self._report(f"cannot connect to {self.broker}: {error}")
+            except Exception as error:
+                # Nobody awaits this task, so dying here would leave a daemon deaf for good.
+                log.exception("the MQTT connection for %s failed unexpectedly", self._purpose)
+                self._report(f"the connection to {self.broker} failed: {type(error).__name__}")
+            # Only a connection that lasted starts afresh: two clients with one id would otherwise fight at full speed.
+            delay = FIRST_RETRY_S if time.monotonic() - began > 2 * LONGEST_RETRY_S else min(2 * delay, LONGEST_RETRY_S)
+            await asyncio.sleep(delay * random.uniform(0.5, 1.0))
+
+    async def _use(self, link: Link) -> str:
+        """Serve a link until it is lost, and return the cause."""
+        self._link = link
+        self.connections += 1
+        self.problem = None
+        self._logged = (None, 0.0)
+        log.info("connected to %s for %s (%s)", self.broker, self._purpose, link.description)
+        serving = asyncio.create_task(self._serve(link))
+        try:
+            self._announce()
+            await asyncio.wait([serving, link.lost], return_when=asyncio.FIRST_COMPLETED)
+            if serving.done():
+                serving.result()
+            return await asyncio.shield(link.lost)
+        finally:
+            serving.cancel()
+            self._link = None
+            self._forget(link)
+            with contextlib.suppress(BrokerError):
+                await link.close()
+
+    def _report(self, problem: str) -> None:
+        self.problem = problem
+        logged, when = self._logged
+        if problem != logged or time.monotonic() - when > REMINDER_S:
+            self._logged = (problem, time.monotonic())
+            log.warning("%s (%s; will keep trying)", problem, self._purpose)
+        self._announce()
+
+    def _announce(self) -> None:
+        self._changed.set()
+        if self._on_change is not None:
+            self._on_change()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._changed.clear()
+            await self._changed.wait()

@@ -1,0 +1,153 @@
+"""Messages out: a bounded queue that outlasts the connection."""
+
+import asyncio
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Final
+
+from kfstream.service.mqtt.broker import Broker
+from kfstream.service.mqtt.client import REMINDER_S, Client, log, random_client_id
+from kfstream.service.mqtt.link import Link, Outgoing, Session
+
+MAX_QUEUED: Final = 200_000
+MAX_QUEUED_BYTES: Final = 128 * 2**20
+FLUSH_ON_EXIT_S: Final = 5.0
+
+
+class Publisher(Client):
+    """Publishes in order and, at QoS 1, at least once. When the queue is full, its oldest messages are dropped.
+
+    `client_id` must differ from any subscriber's. A fixed one lets a restart replace its own dead
+    connection, whose will would otherwise fire later. `status_topic` retains `online` after each connection,
+    and `offline` as the will and on leaving. Leaving waits a few seconds for what is queued.
+    `on_change` is called whenever `connected` or `problem` changes.
+    """
+
+    _purpose = "output"
+
+    def __init__(
+        self,
+        broker: Broker,
+        *,
+        client_id: str | None = None,
+        status_topic: str | None = None,
+        max_queued: int = MAX_QUEUED,
+        on_change: Callable[[], None] | None = None,
+    ) -> None:
+        session = Session(
+            client_id or random_client_id(),
+            will=None if status_topic is None else (status_topic, b"offline", 1, True),
+            on_progress=self._pump,
+            on_refused=self._count_refusal,
+        )
+        super().__init__(broker, session, on_change)
+        self.published = 0
+        """How many messages `publish` was given: the mark of the latest."""
+        self.dropped = 0
+        """How many overflowed the queue."""
+        self.refused = 0
+        """How many the broker would not take. Only MQTT 5 at QoS 1 tells."""
+        self._status_topic = status_topic
+        self._max_queued = max_queued
+        self._waiting: list[Outgoing] = []
+        self._waiting_bytes = 0
+        self._sent: deque[tuple[int, int, list[Outgoing]]] = deque()
+        """Runs that are not wholly settled: the link's count at their end, the mark before them, the messages."""
+        self._link_count = 0
+        self._sending: Link | None = None
+        self._refusal_logged_at = -REMINDER_S
+
+    @property
+    def delivered(self) -> int:
+        """The mark up to which nothing is owed: acknowledged (at QoS 0, written), refused or dropped."""
+        return self._sent[0][1] if self._sent else self.published - len(self._waiting)
+
+    @property
+    def queued(self) -> int:
+        """How many messages are still owed."""
+        return len(self._waiting) + sum(len(run) for _, _, run in self._sent)
+
+    def publish(self, messages: Sequence[Outgoing]) -> int:
+        """Queue messages, send what the connection can take, and return the mark of the last. Never waits."""
+        self.published += len(messages)
+        self._waiting += messages
+        self._waiting_bytes += _size(messages)
+        self._pump()
+        self._drop_overflow()
+        return self.published
+
+    async def wait_delivered(self, mark: int | None = None) -> None:
+        """Wait, through outages too, until `delivered` reaches the mark; by default that of the latest message."""
+        target = self.published if mark is None else mark
+        await self._until(lambda: self.delivered >= target)
+
+    async def drain(self, down_to: int = 0) -> None:
+        """Back-pressure: wait until no more than `down_to` messages are owed, or the connection is down."""
+        await self._until(lambda: self.published - self.delivered <= down_to or not self.connected)
+
+    async def __aexit__(self, *exception: object) -> None:
+        try:
+            if self._status_topic is not None:
+                self.publish([(self._status_topic, b"offline", 1, True)])
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(FLUSH_ON_EXIT_S):
+                    await self._until(lambda: self.delivered == self.published or self.problem is not None)
+        finally:
+            await super().__aexit__(*exception)
+
+    async def _serve(self, link: Link) -> None:
+        self._link_count = 0
+        if self._status_topic is not None:
+            link.send([(self._status_topic, b"online", 1, True)])
+            self._link_count = 1
+        self._sending = link
+        self._pump()
+
+    def _pump(self) -> None:
+        link = self._sending
+        if link is None:
+            return
+        while self._waiting and (window := link.window) > 0:
+            mark = self.published - len(self._waiting)
+            run = self._waiting[:window]
+            del self._waiting[:window]
+            self._waiting_bytes = self._waiting_bytes - _size(run) if self._waiting else 0
+            self._link_count += len(run)
+            self._sent.append((self._link_count, mark, run))
+            link.send(run)
+        settled = link.settled
+        while self._sent and self._sent[0][0] <= settled:
+            self._sent.popleft()
+        self._changed.set()
+
+    def _forget(self, link: Link) -> None:
+        self._sending = None
+        unsettled = [message for _, _, run in self._sent for message in run]
+        del unsettled[: max(0, len(unsettled) - (self._link_count - link.settled))]
+        self._sent.clear()
+        self._waiting[:0] = unsettled
+        self._waiting_bytes += _size(unsettled)
+        self._drop_overflow()
+
+    def _drop_overflow(self) -> None:
+        count = max(0, len(self._waiting) - self._max_queued)
+        self._waiting_bytes -= _size(self._waiting[:count])
+        while self._waiting_bytes > MAX_QUEUED_BYTES:
+            self._waiting_bytes -= _size([self._waiting[count]])
+            count += 1
+        if count:
+            del self._waiting[:count]
+            self.dropped += count
+            self._changed.set()
+
+    def _count_refusal(self, topic: str, reason: str) -> None:
+        self.refused += 1
+        if time.monotonic() - self._refusal_logged_at >= REMINDER_S:
+            self._refusal_logged_at = time.monotonic()
+            log.error("cannot publish to %.200r on %s: %s (%d refused so far)", topic, self.broker, reason, self.refused)
+
+
+def _size(messages: Sequence[Outgoing]) -> int:
+    return sum([len(message[1]) for message in messages])
