@@ -146,7 +146,9 @@ class Publisher(Client):
         self.refused += 1
         if time.monotonic() - self._refusal_logged_at >= REMINDER_S:
             self._refusal_logged_at = time.monotonic()
-            log.error("cannot publish to %.200r on %s: %s (%d refused so far)", topic, self.broker, reason, self.refused)
+            log.error(
+                "cannot publish to %.200r on %s: %s (%d refused so far)", topic, self.broker, reason, self.refused
+            )
 
 
 def _size(messages: Sequence[Outgoing]) -> int:

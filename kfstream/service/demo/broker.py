@@ -1,0 +1,56 @@
+"""The demo's own broker, on loopback. `python -m kfstream.service.demo.broker PORT` runs it alone."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import sys
+from collections.abc import AsyncIterator
+
+from kfstream.errors import UserError
+
+LOOPBACK = "127.0.0.1"
+
+
+def free_port(preferred: int = 0) -> int:
+    """Return the preferred port if it is free on loopback, or else any that is."""
+    with socket.socket() as probe:
+        try:
+            probe.bind((LOOPBACK, preferred))
+        except OSError:
+            probe.bind((LOOPBACK, 0))
+        return int(probe.getsockname()[1])
+
+
+@contextlib.asynccontextmanager
+async def embedded_broker(port: int) -> AsyncIterator[None]:
+    try:
+        from amqtt.broker import Broker
+    except ImportError:
+        raise UserError(
+            "the demo's broker is not installed: install kfstream with its `demo` extra "
+            "(in a clone, pip install '.[demo]'), or name a broker of your own with --broker URL"
+        ) from None
+    # It reports each client that leaves as a warning or an error.
+    for name in ("amqtt", "transitions"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
+            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        }
+    )
+    await broker.start()
+    try:
+        yield
+    finally:
+        await broker.shutdown()
+
+
+async def _serve(port: int) -> None:
+    async with embedded_broker(port):
+        await asyncio.Event().wait()
+
+
+if __name__ == "__main__":
+    asyncio.run(_serve(int(sys.argv[1])))
