@@ -31,6 +31,12 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def summing_kernel(function: Function) -> Function:
+    """Compile a kernel whose sums may be taken in any order, which lets its loops use vector instructions."""
+    options = {"fastmath": {"reassoc", "contract"}, **_OPTIONS}
+    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **options)(function))
+
+
 def allocating_kernel(function: Function) -> Function:
     """Compile a kernel that may make arrays of its own, but returns none. For paths that are seldom taken."""
     return cast(Function, numba.njit(_nrt=True, no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -1,0 +1,254 @@
+"""Turns one measurement's samples and innovations into findings that are fit to page someone.
+
+Each test gives a score: how many standard deviations its statistic lies from what a correct filter gives. A finding
+is raised by a high score and cleared only by a run of low ones, so a fault near the threshold does not flap.
+"""
+
+import math
+from enum import IntFlag
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfstream.estimation.jit import kernel
+from kfstream.estimation.spec import FloatArray, Learning, Record
+from kfstream.estimation.whiteness import correlations, moments
+
+
+class Code(IntFlag):
+    CORRELATED = 1
+    NOISE_TOO_LOW = 2
+    NOISE_TOO_HIGH = 4
+    BIASED = 8
+    STUCK = 16
+    REJECTING = 32
+    LATE = 64
+    STALE = 128
+    DIVERGED = 256
+
+
+MONITOR = np.dtype(
+    [
+        ("last", "f8"),  # the latest sample
+        ("quantum", "f4"),  # the smallest change seen, 0 before any
+        ("jitter", "f4"),  # the share of recent samples that moved as only noise does
+        ("frozen", "f4"),  # recent samples that were frozen, less a part of those that moved since
+        ("detail", "f4"),  # the lag-1 autocorrelation; 0 where it shows no direction in which to retune
+        ("repeats", "i4"),  # samples since the value last changed
+        ("seen", "i4"),  # samples so far, up to the window
+        ("usable", "i4"),  # accepted samples since the sensor was last frozen, up to the window
+        ("due", "i4"),  # accepted samples until the next judgement
+        ("cursor", "i4"),  # the next place in the ring of rejections
+        ("rejected", "i4"),  # how many of the window's samples the gate refused
+        ("calm", "u1", (4,)),  # for each of the four lowest codes, judgements in a row with a low score
+        ("findings", "u2"),
+        ("streak", "u1"),  # rejections in a row
+        ("rising", "?"),  # the direction of the latest change
+        ("ready", "?"),  # there have been enough samples for a verdict
+    ],
+    align=True,
+)
+
+_STUCK, _REJECTING = int(Code.STUCK), int(Code.REJECTING)
+
+_RAISE_SCORE = 4.8
+_CLEAR_SCORE = 2.0
+_JUDGEMENTS_PER_WINDOW = 8
+_CALM_TO_CLEAR = 4
+_READY_SAMPLES = 50
+# The window for which the thresholds were chosen. A longer one sees smaller faults, but down to a limit: no real
+# model is exact, and nobody wants a page for a variance that is 3% out.
+_USUAL_WINDOW = 200
+_MOST_EVIDENCE = 800
+
+# A sensor is frozen once it has failed to make this many of the moves that were expected of it...
+_MISSED_MOVES = 6.0
+# ...and stuck once it has been frozen for this many samples. Each sample that moves takes a part of one back.
+_STUCK_SAMPLES = 30.0
+_THAW = 0.25
+_JITTER_MEMORY = 64.0
+_LEAST_JITTER = 0.1
+# In steps of a rounding sensor: the noise that it can hide, and the innovations that rounding alone can cause.
+_HIDDEN_NOISE = 1.5
+_ROUNDING_ERROR = 0.6
+# Means of equal samples differ by this share of their size.
+_SAME_VALUE = 1e-15
+
+# More than the gate refuses before it gives way to a real step.
+_FEWEST_REJECTIONS = 12
+_REJECTED_SHARE = 0.1
+_LONG_STREAK = 20
+
+
+class HealthRules(NamedTuple):
+    window: int
+    lags: int
+    resolution: FloatArray
+    """(m,): the step of a rounding sensor, else 0."""
+    kalman: bool
+    """The gain is the Kalman filter's, so that the innovations should be white."""
+    learning: bool
+    """The noise is learnt, and so is no promise of how a sensor behaves."""
+
+
+def health_rules(
+    window: int, lags: int, resolution: FloatArray, kalman: bool, learning: Learning = Learning.NONE
+) -> HealthRules:
+    """Return a group's rules, always of the same Numba type."""
+    steps = np.array(resolution, dtype=np.float64)
+    return HealthRules(int(window), int(lags), steps, bool(kalman), learning != Learning.NONE)
+
+
+@kernel
+def watch(
+    rules: HealthRules,
+    j: int,
+    monitor: Record,
+    rejections: NDArray[np.uint8],
+    ring: FloatArray,
+    count: int,
+    value: float,
+    innovation_std: float,
+    sensor_std: float,
+    accepted: bool,
+) -> None:
+    """Take in one step's fresh sample of measurement j, whose innovation, if it was accepted, is in the ring."""
+    _watch_movement(monitor, rules.resolution[j], 0.0 if rules.learning else innovation_std, value, accepted)
+    _watch_gate(monitor, rules.window, rejections, accepted)
+    if monitor.findings & _STUCK:
+        # A stuck sensor fails every other test too, and their advice would mislead.
+        monitor.findings = _STUCK
+    elif accepted:
+        monitor.due -= 1
+        if monitor.due <= 0:
+            samples = min(count, np.int64(monitor.usable))
+            usual = min(rules.window, _USUAL_WINDOW)
+            monitor.due = max(samples, usual) // _JUDGEMENTS_PER_WINDOW
+            if samples >= min(rules.window, _READY_SAMPLES // 2):
+                _judge(rules, rules.resolution[j], monitor, ring, count, samples, innovation_std, sensor_std)
+                monitor.ready |= samples >= min(rules.window, _READY_SAMPLES)
+    if monitor.findings:
+        monitor.ready = True
+
+
+@kernel
+def _watch_movement(monitor: Record, resolution: float, promised_std: float, value: float, accepted: bool) -> None:
+    """Raise `stuck` when a value repeats that the model, or the sensor's own past, says should move."""
+    change = value - monitor.last
+    monitor.last = value
+    if accepted:
+        monitor.usable += 1
+    if monitor.seen == 0:
+        return
+    size = abs(change)
+    quantum = resolution if resolution > 0.0 else np.float64(monitor.quantum)
+    if size > _SAME_VALUE * abs(value):
+        if size < monitor.quantum or monitor.quantum == 0.0:
+            monitor.quantum = size
+        # A process that drifts moves one way, and one that rests on a rounding edge flickers by a single step.
+        turned = (change > 0.0) != monitor.rising
+        noisy = accepted & ((turned & (size > 1.5 * quantum)) | ((resolution == 0.0) & (size > 10.0 * quantum)))
+        waited = 1.0 if monitor.frozen > 0.0 else monitor.repeats + 1.0
+        monitor.jitter = max(0.0, monitor.jitter + (noisy - monitor.jitter * waited) * (1.0 / _JITTER_MEMORY))
+        monitor.rising = change > 0.0
+        monitor.repeats = 0
+        if monitor.frozen > 0.0:
+            monitor.frozen = max(0.0, monitor.frozen - _THAW)
+            if monitor.frozen == 0.0:
+                monitor.findings &= ~_STUCK
+        return
+
+    monitor.repeats = min(monitor.repeats + 1, 1 << 30)
+    moves = np.float64(monitor.jitter) if monitor.jitter >= _LEAST_JITTER else 0.0
+    if promised_std > _HIDDEN_NOISE * quantum:
+        moves = max(moves, 0.75 * (1.0 - _HIDDEN_NOISE * quantum / promised_std))
+    if monitor.repeats * moves >= _MISSED_MOVES:
+        began = (monitor.repeats - 1) * moves < _MISSED_MOVES
+        monitor.frozen = min(_STUCK_SAMPLES, monitor.frozen + (monitor.repeats if began else 1.0))
+        # Frozen samples say nothing of the noise settings, so the tests start afresh after them.
+        monitor.usable = 0
+        if monitor.frozen == _STUCK_SAMPLES:
+            monitor.findings |= _STUCK
+
+
+@kernel
+def _watch_gate(monitor: Record, window: int, rejections: NDArray[np.uint8], accepted: bool) -> None:
+    """Count the window's rejections, and raise `rejecting` when they are more than spikes or a step explain."""
+    refused = 0 if accepted else 1
+    cursor = monitor.cursor if monitor.cursor < window else 0
+    monitor.rejected += refused - np.int64(rejections[cursor])
+    rejections[cursor] = refused
+    monitor.cursor = cursor + 1
+    monitor.seen = min(monitor.seen + 1, window)
+    monitor.usable = min(monitor.usable, window)
+    monitor.streak = 0 if accepted else min(monitor.streak + 1, _LONG_STREAK)
+    if refused or monitor.findings & _REJECTING:
+        limit = max(_REJECTED_SHARE * monitor.seen, min(_FEWEST_REJECTIONS, window))
+        if monitor.rejected >= limit or monitor.streak == _LONG_STREAK:
+            monitor.findings |= _REJECTING
+        elif accepted and monitor.rejected <= limit / 4:
+            monitor.findings &= ~_REJECTING
+
+
+@kernel
+def _judge(
+    rules: HealthRules,
+    resolution: float,
+    monitor: Record,
+    ring: FloatArray,
+    count: int,
+    samples: int,
+    innovation_std: float,
+    sensor_std: float,
+) -> None:
+    """Test the last `samples` innovations, and raise or clear the four findings that rest on them."""
+    mean, square = moments(ring, count, samples)
+    variance = max(square - mean * mean, 0.0)
+    lags = min(rules.lags, samples // 4)
+    ljung_box, first, lowest, highest = correlations(ring, count, samples, mean, lags)
+    evidence = float(min(samples, _MOST_EVIDENCE))
+
+    correlated = 0.0
+    if rules.kalman:
+        # The statistic's tail is heavier than a chi-square's, the more so the more lags a sample has to serve.
+        excess = (ljung_box / lags - 1.0) * evidence / samples
+        correlated = _chi_square_score(1.0 + excess, lags / (1.0 + _LAG_CROWDING * lags / samples))
+        # About the mean, so that a bias is not also taken for noise.
+        too_low = _chi_square_score(variance, evidence)
+        too_high = -_chi_square_score(square, evidence)
+        biased = abs(mean) * math.sqrt(evidence / max(variance, 1.0))
+    else:
+        # The state's share of an observer's innovation may change as slowly as it likes. Allow for the worst.
+        slow = min(max(1.0 - (sensor_std / innovation_std) ** 2, 0.0), 1.0)
+        dependence = 1.0 + 4.0 * ljung_box / samples if ljung_box > 0.0 else 1.0
+        too_low = _chi_square_score(variance, evidence / dependence**2)
+        too_high = -_chi_square_score(square / (1.0 - slow), evidence)
+        biased = abs(mean) / math.sqrt(slow + max(variance, 1.0) / evidence)
+
+    rounding = innovation_std <= _HIDDEN_NOISE * resolution
+    rounding &= math.sqrt(square) * innovation_std < _ROUNDING_ERROR * resolution
+    scores = (correlated, too_low, too_high, biased)
+    for test in range(len(scores)):
+        score = 0.0 if rounding else scores[test]
+        monitor.calm[test] = 0 if score > _CLEAR_SCORE else min(monitor.calm[test] + 1, _CALM_TO_CLEAR)
+        if score > _RAISE_SCORE:
+            monitor.findings |= 1 << test
+        elif monitor.calm[test] == _CALM_TO_CLEAR:
+            monitor.findings &= ~(1 << test)
+
+    # A gain that is too low or too high leans the autocorrelations one way; an oscillation swings them both ways.
+    noticeable = 2.5 / math.sqrt(samples)
+    swings = min(highest, -lowest) > max(noticeable, 0.6 * abs(first))
+    monitor.detail = first if abs(first) > noticeable and not swings else 0.0
+
+
+_LAG_CROWDING = 8.0
+
+
+@kernel
+def _chi_square_score(ratio: float, freedom: float) -> float:
+    """Return the normal score of a chi-square variable that is `ratio` times its mean (the signed root deviance)."""
+    if ratio == math.inf:
+        return ratio
+    return math.copysign(math.sqrt(freedom * max(ratio - 1.0 - math.log(ratio), 0.0)), ratio - 1.0)

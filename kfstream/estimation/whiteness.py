@@ -1,0 +1,97 @@
+"""Statistics of a window of normalised innovations, which are white with unit variance if the filter is right.
+
+The window is the last `samples` entries of a ring to which `count` have been written, each at its number modulo
+the ring's length.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kfstream.estimation.jit import kernel, summing_kernel
+from kfstream.estimation.spec import FloatArray
+
+# A spread below this share of the mean is the rounding error of that mean.
+_ROUNDING = 1e-13
+
+
+@summing_kernel
+def moments(ring: FloatArray, count: int, samples: int) -> tuple[float, float]:
+    """Return the window's mean and mean square."""
+    start = (count - samples) % len(ring)
+    total = squares = 0.0
+    left = samples
+    while left > 0:
+        run = ring[start : start + left]
+        for i in range(len(run)):
+            total += run[i]
+            squares += run[i] * run[i]
+        left -= len(run)
+        start = 0
+    return total / samples, squares / samples
+
+
+@summing_kernel
+def autocovariance(ring: FloatArray, count: int, samples: int, mean: float, lag: int) -> float:
+    """Return the window's autocovariance about `mean`, divided by `samples` whatever the lag."""
+    size = len(ring)
+    early = (count - samples) % size
+    late = early + lag
+    left = samples - lag
+    total = 0.0
+    while left > 0:
+        if early >= size:
+            early -= size
+        if late >= size:
+            late -= size
+        length = min(left, size - max(early, late))
+        # Slices indexed from zero spare the loop its test for a negative index, so that it vectorises.
+        first, second = ring[early:], ring[late:]
+        for i in range(length):
+            total += (first[i] - mean) * (second[i] - mean)
+        early += length
+        late += length
+        left -= length
+    return total / samples
+
+
+@kernel
+def correlations(
+    ring: FloatArray, count: int, samples: int, mean: float, lags: int
+) -> tuple[float, float, float, float]:
+    """Return the Ljung-Box statistic, and the first, lowest and highest autocorrelation; NaN for a constant window."""
+    variance = weighted = first = lowest = highest = 0.0
+    for lag in range(lags + 1):
+        covariance = autocovariance(ring, count, samples, mean, lag)
+        if lag == 0:
+            variance = covariance
+            if lags < 1 or not variance > (_ROUNDING * mean) ** 2:
+                return math.nan, math.nan, math.nan, math.nan
+            continue
+        correlation = covariance / variance
+        weighted += correlation * correlation / (samples - lag)
+        lowest, highest = min(lowest, correlation), max(highest, correlation)
+        if lag == 1:
+            first = correlation
+    return samples * (samples + 2.0) * weighted, first, lowest, highest
+
+
+@kernel
+def window_statistics(ring: FloatArray, count: int, window: int, lags: int, out: FloatArray) -> None:
+    """Fill out[0:4] with the number of samples, Ljung-Box, the mean square (NIS) and the mean; NaN where undefined."""
+    samples = min(count, window)
+    out[0] = samples
+    out[1] = out[2] = out[3] = math.nan
+    if samples > 0:
+        mean, square = moments(ring, count, samples)
+        out[1] = correlations(ring, count, samples, mean, min(lags, samples - 1))[0]
+        out[2] = square
+        out[3] = mean
+
+
+def whiteness_p(ljung_box: ArrayLike, samples: ArrayLike, lags: int) -> FloatArray:
+    """Return the chance that white innovations give a Ljung-Box statistic this large; NaN where that is."""
+    from scipy.special import chdtrc  # Slow to import, and many commands never need it.
+
+    return np.asarray(chdtrc(np.clip(np.asarray(samples) - 1, 1, lags), ljung_box), dtype=np.float64)
