@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from prometheus_client.registry import Collector
+
 from kfstream.config import Config
 from kfstream.engine import Engine
 from kfstream.engine.output import Event, Health, Output
@@ -86,6 +88,8 @@ class Runtime:
         """They run for every batch, so they must be quick. They may read the engine, but not change it."""
         self.reload_listeners: list[Callable[[], None]] = []
         """Called once a new config is in force. `Estimates.rows` from before then mean nothing."""
+        self.collectors: list[Collector] = []
+        """A transport's own metrics, which `/metrics` serves beside the others."""
         self._dropped: Counter[tuple[str, Reason]] = Counter()
 
     @property
