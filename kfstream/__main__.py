@@ -1,0 +1,3 @@
+from kfstream.cli.app import main
+
+main()

@@ -1,0 +1,39 @@
+"""The `kfstream` command."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from kfstream.errors import UserError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import distributions
+
+        installed = next(iter(distributions(name="kfstream")), None)
+        print(f"kfstream {installed.version if installed else '(not installed)'}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Kalman filters for MQTT sensor streams."""
+
+
+# Commands, in the order that --help lists them.
+
+
+def main() -> None:
+    try:
+        app(prog_name="kfstream")
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

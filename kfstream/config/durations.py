@@ -1,0 +1,56 @@
+"""Durations: `100ms`, `2min` or a number of seconds outside, whole nanoseconds inside."""
+
+import re
+from decimal import Decimal
+from typing import Annotated, Any, Final, TypeAlias
+
+from pydantic import AfterValidator, BeforeValidator
+
+from kfstream.config.section import as_text
+
+SECOND: Final = 10**9
+MINUTE: Final = 60 * SECOND
+HOUR: Final = 60 * MINUTE
+DAY: Final = 24 * HOUR
+MAX_DURATION_NS: Final = 36_500 * DAY
+
+_UNITS: Final = {"d": DAY, "h": HOUR, "min": MINUTE, "s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
+_SPELLINGS: Final = _UNITS | {"\N{MICRO SIGN}s": 10**3, "\N{GREEK SMALL LETTER MU}s": 10**3}
+_NUMBER: Final = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
+_PART: Final = re.compile(rf"({_NUMBER})\s*([^\W\d]+)\s*")
+
+
+def parse_duration(written: Any) -> int:
+    """Return the nanoseconds in `5s`, `1h30min` or a number of seconds, or raise a ValueError."""
+    text = str(as_text(written)).strip()[:100]
+    if text.startswith("-"):
+        raise ValueError("a duration cannot be negative")
+    if re.fullmatch(_NUMBER, text):
+        text += "s"
+    parts = _PART.findall(text)
+    if not parts or _PART.sub("", text) or any(unit not in _SPELLINGS for _, unit in parts):
+        if len(parts) == 1 and parts[0][1] == "m":
+            raise ValueError(f"`m` could be minutes or months: write {parts[0][0]}min")
+        raise ValueError("must be a duration such as 100ms, 5s, 2min, 1h or 1d, or a number of seconds")
+    exact = sum(Decimal(number) * _SPELLINGS[unit] for number, unit in parts)
+    if exact > MAX_DURATION_NS:
+        raise ValueError("a duration can be 100 years at most")
+    return round(exact)
+
+
+def format_duration(duration_ns: int) -> str:
+    """Write a duration exactly, as a config would, in the largest unit that it is a whole number of."""
+    if duration_ns == 0:
+        return "0s"
+    unit = next(unit for unit, size in _UNITS.items() if duration_ns % size == 0)
+    return f"{duration_ns // _UNITS[unit]}{unit}"
+
+
+def _longer_than_zero(duration_ns: int) -> int:
+    if duration_ns <= 0:
+        raise ValueError("must be longer than zero")
+    return duration_ns
+
+
+Duration: TypeAlias = Annotated[int, BeforeValidator(parse_duration, json_schema_input_type=str | float)]
+PositiveDuration: TypeAlias = Annotated[Duration, AfterValidator(_longer_than_zero)]

@@ -1,0 +1,342 @@
+"""The three ways to write a model, and `auto`. Their numbers and expressions are checked in `kfstream.model`."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Final, Literal, Self, TypeAlias
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from kfstream.config.section import Keys, Mistake, Number, Section, Text, as_number, as_text
+
+MAX_MODEL_NAME_LENGTH: Final = 100
+
+
+def _as_expression(value: Any) -> str | float:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("must be a number or an expression")
+    if isinstance(value, str):
+        try:
+            # Words such as `inf` may be the model's own names.
+            return value if value.strip().isidentifier() else as_number(value)
+        except ValueError:
+            return value
+    return as_number(value)
+
+
+def _as_matrix(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, list | tuple):
+        if isinstance(value, Mapping | None):
+            raise ValueError("must be a list of rows, such as [[1, 0], [0, 1]]")
+        return as_number(value)
+    if not value:
+        raise ValueError("must not be empty")
+    if not any(isinstance(row, list | tuple) for row in value):
+        return tuple(_entry(entry, column) for column, entry in enumerate(value))
+    for index, row in enumerate(value):
+        if not isinstance(row, list | tuple):
+            raise Mistake("must be a row in brackets, like the others", index)
+        if len(row) != len(value[0]):
+            raise Mistake(f"has {len(row)} numbers, but the first row has {len(value[0])}", index)
+    return tuple(tuple(_entry(entry, i, j) for j, entry in enumerate(row)) for i, row in enumerate(value))
+
+
+def _entry(value: Any, *position: int) -> float:
+    try:
+        return as_number(value)
+    except ValueError as error:
+        spaced = isinstance(value, str) and " " in value.strip()
+        raise Mistake(f"{error}{'; put commas between numbers' if spaced else ''}", *position) from None
+
+
+def _as_gate(value: Any) -> float:
+    if value is False or value in ("off", "Off", "OFF", float("inf")):
+        return float("inf")
+    try:
+        if (gate := as_number(value)) > 0:
+            return gate
+    except ValueError:
+        pass
+    raise ValueError("must be a positive number of standard deviations, or `off`")
+
+
+def _rising(limits: tuple[float, ...]) -> tuple[float, ...]:
+    if len(limits) != 2 or limits[0] >= limits[1]:
+        raise ValueError("must be [low, high], with low below high")
+    return limits
+
+
+def _as_named(value: Any) -> Any:
+    """Read a list of names as a mapping from each to no settings."""
+    if value is None:
+        return {}
+    if isinstance(value, str):
+        raise ValueError("must be a list of names, such as [a, b], or a mapping from name to settings")
+    if not isinstance(value, list | tuple):
+        return value
+    names = [as_text(name) for name in value]
+    for index, name in enumerate(names):
+        if not isinstance(name, str):
+            raise Mistake("must be a name. To give settings, write `name: {...}` with no dash before it", index)
+        if name in names[:index]:
+            raise Mistake(f"`{name}` is listed twice", index)
+    return {name: {} for name in names}
+
+
+Expression: TypeAlias = Annotated[str | float, PlainValidator(_as_expression, json_schema_input_type=str | float)]
+Matrix: TypeAlias = Annotated[
+    float | tuple[float, ...] | tuple[tuple[float, ...], ...],
+    PlainValidator(_as_matrix, json_schema_input_type=float | list[float] | list[list[float]]),
+]
+"""As written: a number, a flat list, or rows of one length. Every entry is finite."""
+Gate: TypeAlias = Annotated[float, PlainValidator(_as_gate, json_schema_input_type=float | Literal["off", False])]
+Range: TypeAlias = Annotated[tuple[Number, ...], AfterValidator(_rising)]
+Angle: TypeAlias = Literal["degrees", "radians"]
+
+
+class State(Section):
+    """A state of a matrix model."""
+
+    unit: Text | None = None
+    """A label for pages and Home Assistant."""
+    min: Number | None = None
+    """The estimate never goes below this."""
+    max: Number | None = None
+    """The estimate never goes above this."""
+    angle: Angle | None = None
+    """`degrees` wraps to [0, 360), `radians` to [-π, π)."""
+
+    @model_validator(mode="after")
+    def _bounds_rise(self) -> Self:
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise Mistake("must be above `min`", "max")
+        return self
+
+
+class EquationState(State):
+    """A state, and how it changes."""
+
+    rate: Expression | None = None
+    """Its change per second."""
+    next: Expression | None = None
+    """Its value one step on. A model uses `rate` or `next`, not both."""
+    process_std: Expression = 0.0
+    """With `rate`, its square is the variance gained per second; with `next`, per step."""
+    initial: Expression | None = None
+    """Where it starts, or `first` for the first sample of a measurement that equals it. Default: `first`, else 0."""
+    initial_std: Expression | None = None
+    """The standard deviation of `initial`. Default 1000."""
+
+
+class Measurement(Section):
+    """A measurement of a matrix model."""
+
+    unit: Text | None = None
+    """A label for pages."""
+    range: Range | None = None
+    """[low, high]: samples outside are dropped."""
+    resolution: Number | None = Field(None, gt=0)
+    """The step of a sensor that rounds."""
+    angle: Angle | None = None
+    """Compare and average samples around the circle."""
+    gate: Gate | None = None
+    """Reject samples further than this many standard deviations from the prediction. Default: the group's."""
+
+
+class EquationMeasurement(Measurement):
+    """What a sensor measures, and how well."""
+
+    equals: Expression
+    """The measured expression."""
+    sensor_std: Expression
+    """The noise of one sample. It may use inputs."""
+
+
+class Input(Section):
+    """A known quantity that drives the model."""
+
+    default: Number | None = None
+    """Used until the input is first heard. With none, a stream waits for the input."""
+    unit: Text | None = None
+    """A label for pages."""
+
+
+Inputs: TypeAlias = Annotated[
+    dict[str, Input], BeforeValidator(_as_named, json_schema_input_type=list[str] | dict[str, Input | None])
+]
+
+
+class _Model(Section):
+    _keys: Keys = ()
+
+    @property
+    def keys_in_config(self) -> Keys:
+        """Where the model is written, for `Config.error`."""
+        return self._keys
+
+    def at(self, *keys: str | int) -> Self:
+        model = self.model_copy()
+        model._keys = keys
+        return model
+
+
+class EquationModel(_Model):
+    """A model written as equations."""
+
+    hints: ClassVar[Mapping[str, str]] = {"time": "Equations need none: `rate` is continuous and `next` is discrete."}
+
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    """Named numbers. A group or a single stream may give them other values."""
+    inputs: Inputs = Field(default_factory=dict)
+    """Known quantities that drive the model."""
+    define: dict[str, Expression] = Field(default_factory=dict)
+    """Named expressions, for use in the others."""
+    states: Annotated[dict[str, EquationState], BeforeValidator(_as_named)] = Field(min_length=1)
+    """What is estimated."""
+    measurements: Annotated[dict[str, EquationMeasurement], BeforeValidator(_as_named)] = Field(min_length=1)
+    """What the sensors report."""
+
+    @model_validator(mode="after")
+    def _one_kind_of_time(self) -> Self:
+        first = next(iter(self.states.values()))
+        for name, state in self.states.items():
+            if (state.rate is None) == (state.next is None):
+                raise Mistake("needs either `rate` or `next`; a constant has `rate: 0`", "states", name)
+            if (state.rate is None) != (first.rate is None):
+                raise Mistake("a model uses `rate` or `next` for all its states, not both", "states", name)
+        _check_names(self)
+        return self
+
+
+_LETTERS: Final = "The letters are those of x' = A x + B u + G w, y = C x + D u + H w + v."
+
+
+class MatrixModel(_Model):
+    """x' = A x + B u + G w, y = C x + D u + H w + v, with cov w = Q and cov v = R."""
+
+    hints: ClassVar[Mapping[str, str]] = {"F": f"Write the transition matrix as `A`. {_LETTERS}", "P": "Use `P0`."}
+
+    time: Literal["discrete", "continuous"]
+    """`discrete`: x' is the next step's state. `continuous`: x' is the change per second, and Q is per second."""
+    states: Annotated[
+        dict[str, State], BeforeValidator(_as_named, json_schema_input_type=list[str] | dict[str, State | None])
+    ] = Field(min_length=1)
+    """The names of x."""
+    inputs: Inputs = Field(default_factory=dict)
+    """The names of u."""
+    measurements: Annotated[
+        dict[str, Measurement],
+        BeforeValidator(_as_named, json_schema_input_type=list[str] | dict[str, Measurement | None]),
+    ] = Field(min_length=1)
+    """The names of y."""
+    A: Matrix
+    """States by states."""
+    B: Matrix | None = None
+    """States by inputs. Default zero."""
+    C: Matrix
+    """Measurements by states."""
+    D: Matrix | None = None
+    """Measurements by inputs. Default zero."""
+    G: Matrix | None = None
+    """States by process noises. Default I."""
+    H: Matrix | None = None
+    """Measurements by process noises, for discrete models. Default zero."""
+    Q: Matrix
+    """The process noise's covariance. A flat list is the diagonal, and a number is that times I."""
+    R: Matrix
+    """The covariance of one sample's noise. A flat list is the diagonal, and a number is that times I."""
+    x0: Matrix | None = None
+    """The initial state. Default: the first sample for a state that a measurement equals, else 0."""
+    P0: Matrix | None = None
+    """The covariance of x0. A flat list is the diagonal, and a number is that times I. Default 1e6."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _letters_of_other_books(cls, data: Any) -> Any:
+        if isinstance(data, Mapping) and "H" in data and "C" not in data and "F" not in data:
+            raise Mistake(f"write the measurement matrix as `C`. {_LETTERS}", "H")
+        return data
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        _check_names(self)
+        return self
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {}
+
+
+class _OneSensor(_Model):
+    unit: Text | None = None
+    """The value's unit, as a label."""
+    range: Range | None = None
+    """[low, high]: samples outside are dropped."""
+    resolution: Number | None = Field(None, gt=0)
+    """The step of a sensor that rounds."""
+
+    @property
+    def inputs(self) -> dict[str, Input]:
+        return {}
+
+    @property
+    def measurements(self) -> dict[str, Measurement]:
+        return {"value": Measurement(unit=self.unit, range=self.range, resolution=self.resolution)}
+
+
+class PresetModel(_OneSensor):
+    """A ready-made model of one sensor, whose measurement is called `value`."""
+
+    preset: Literal["level", "trend"]
+    """`level` has the state `value`. `trend` has `value` and `rate`."""
+    sensor_std: Number = Field(gt=0)
+    """The noise of one sample."""
+    process_std: Number = Field(ge=0)
+    """Its square is the variance that `value` (for `trend`, `rate`) gains per second."""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"sensor_std": self.sensor_std, "process_std": self.process_std}
+
+
+class AutoModel(_OneSensor):
+    """The states of `trend`, with noise that is learnt from the samples."""
+
+    preset: Literal["auto"] = "auto"
+    """`model: auto` is short for `model: {preset: auto}`."""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {}
+
+
+ModelConfig: TypeAlias = EquationModel | MatrixModel | PresetModel | AutoModel
+
+
+def _check_names(model: EquationModel | MatrixModel) -> None:
+    for kind in ("states", "inputs", "measurements"):
+        for name in getattr(model, kind):
+            if not name or not name.isprintable() or len(name) > MAX_MODEL_NAME_LENGTH:
+                raise Mistake(f"a name must be 1 to {MAX_MODEL_NAME_LENGTH} printable characters", kind, name)
+    for name in model.inputs:
+        if name in model.measurements or name in model.states:
+            other = "measurement" if name in model.measurements else "state"
+            raise Mistake(f"`{name}` is both an input and a {other}", "inputs", name)
+
+
+def read_model(written: Any, info: ValidationInfo) -> ModelConfig:
+    """Tell the kind of model from its keys, so that errors speak of that kind alone."""
+    if isinstance(written, ModelConfig):
+        return written
+    if not isinstance(written, Mapping):
+        raise ValueError("must be a mapping: equations, matrices or a preset")
+    kind: type[ModelConfig] = EquationModel
+    if written.get("preset") == "auto":
+        kind = AutoModel
+    elif written.keys() & {"preset", "sensor_std", "process_std"} and "states" not in written:
+        kind = PresetModel
+    elif written.keys() & set("ABCDFGHQR"):
+        kind = MatrixModel
+    return kind.model_validate(written, context=info.context)
+
+
+ModelSetting: TypeAlias = Annotated[ModelConfig, PlainValidator(read_model, json_schema_input_type=ModelConfig)]

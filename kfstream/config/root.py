@@ -1,0 +1,118 @@
+"""The whole config."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import ClassVar, Literal, Self
+
+from platformdirs import user_state_path
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from kfstream.config.document import ConfigError, Document
+from kfstream.config.durations import SECOND, Duration
+from kfstream.config.groups import GroupConfig
+from kfstream.config.http import HttpConfig
+from kfstream.config.models import ModelConfig, ModelSetting
+from kfstream.config.mqtt import MqttConfig
+from kfstream.config.output import OutputConfig
+from kfstream.config.section import FilePath, Mistake, Section
+from kfstream.config.topics import MAX_NAME_LENGTH, encode_level, filters_overlap
+
+
+class Config(Section):
+    """A kfstream config: models, and the streams of sensor messages that they filter."""
+
+    hints: ClassVar[Mapping[str, str]] = {
+        "broker": "Write mqtt: {url: ...}.",
+        **dict.fromkeys(("sources", "step"), "It goes inside a group of `streams`."),
+    }
+
+    mqtt: MqttConfig = Field(default_factory=lambda: MqttConfig.model_validate({}))
+    """The broker that the samples come from."""
+    http: HttpConfig = Field(default_factory=lambda: HttpConfig.model_validate({}))
+    """The page, the API and the metrics."""
+    output: OutputConfig = Field(default_factory=lambda: OutputConfig.model_validate({}))
+    """What is published, and where."""
+    state_dir: FilePath | None = Field(None, validate_default=True)
+    """Where the filters' state is kept. Default: in the user's state folder, one for each config file."""
+    clock: Literal["wall", "data"] = "wall"
+    """With `data`, only the samples' timestamps move time: for backfills and tests."""
+    catch_up_ns: Duration = Field(30 * SECOND, alias="catch_up")
+    """After a start or a reconnection, the longest wait for the broker's backlog before the clock closes steps."""
+    models: dict[str, ModelSetting] = Field(default_factory=dict)
+    """Models by name, as equations or matrices."""
+    streams: dict[str, GroupConfig] = Field(min_length=1)
+    """Groups of streams by name."""
+
+    _document: Document
+
+    @property
+    def path(self) -> Path | None:
+        """The file that it was read from. Without one, `state_dir` has no default."""
+        return self._document.path
+
+    @property
+    def document(self) -> Document:
+        return self._document
+
+    @property
+    def subscriptions(self) -> tuple[str, ...]:
+        """Every MQTT filter that the sources need, each once."""
+        sources = (source for group in self.streams.values() for source in group.sources)
+        return tuple(dict.fromkeys(wanted for source in sources for wanted in source.subscriptions))
+
+    def error(self, keys: Iterable[str | int], message: str) -> ConfigError:
+        """Return an error that gives the file and line of a key, or of the nearest key above it that is written."""
+        return self._document.error(tuple(keys), message)
+
+    @field_validator("state_dir")
+    @classmethod
+    def _one_folder_for_each_file(cls, folder: Path | None, info: ValidationInfo) -> Path | None:
+        path: Path | None = (info.context or {}).get("document", Document()).path
+        if folder is not None or path is None:
+            return folder
+        # Links are not followed: a mounted config is often a link whose target changes with each edit.
+        digest = hashlib.sha256(bytes(path)).hexdigest()[:12]
+        return user_state_path("kfstream") / f"{path.stem}-{digest}"
+
+    @field_validator("models")
+    @classmethod
+    def _offer_to_groups(cls, models: dict[str, ModelConfig], info: ValidationInfo) -> dict[str, ModelConfig]:
+        models = {name: model.at("models", name) for name, model in models.items()}
+        if info.context is not None:
+            info.context["models"] = models
+        return models
+
+    @field_validator("streams")
+    @classmethod
+    def _name_groups(cls, groups: dict[str, GroupConfig]) -> dict[str, GroupConfig]:
+        for name in groups:
+            if not 0 < len(name) <= MAX_NAME_LENGTH or encode_level(name) != name:
+                rule = f"1 to {MAX_NAME_LENGTH} characters, and none of / + # %"
+                raise Mistake(f"a group's name is one level of a topic: {rule}", name)
+        return {name: group.named(name) for name, group in groups.items()}
+
+    @model_validator(mode="after")
+    def _remember_document(self, info: ValidationInfo) -> Self:
+        self._document = (info.context or {}).get("document", Document())
+        return self
+
+    @model_validator(mode="after")
+    def _does_not_hear_itself(self) -> Self:
+        if self.output.mqtt is not None and self.output.mqtt.url != self.mqtt.url:
+            return self
+        prefix = self.mqtt.prefix
+        # No filter can name an id that is yet to be made up, so any text that is no level will do for it.
+        published = [f"{prefix}/status/{self.mqtt.client_id or '{client id}'}"]
+        for name, group in self.streams.items():
+            published += self.output.filters(prefix, name, group.captures)
+        roots = {f"{topic.partition('/')[0]}/#" for topic in published}
+        for name, group in self.streams.items():
+            for index, source in enumerate(group.sources):
+                if not any(filters_overlap(source.subscription, root) for root in roots):
+                    continue
+                for topic in published:
+                    if filters_overlap(source.subscription, topic):
+                        message = f"would hear kfstream's own output on {topic}. Narrow it, or change mqtt.prefix."
+                        raise Mistake(message, "streams", name, "sources", index, "topic")
+        return self

@@ -1,0 +1,194 @@
+"""A source: which messages feed a group, and where the values are in them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Final, Literal, Self, TypeAlias
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
+
+from kfstream.config.durations import Duration, PositiveDuration
+from kfstream.config.paths import PathSetting
+from kfstream.config.section import Mistake, Number, Section, Text, as_list, suggest
+from kfstream.config.topics import TopicPattern
+
+SPARKPLUG_NAMESPACE: Final = "spBv1.0"
+
+
+def _as_scalar(value: Any) -> Any:
+    if value is not None and not isinstance(value, str | int | float):
+        raise ValueError("must be text, a number, true, false or null")
+    return value
+
+
+def _as_long_form(value: Any) -> Any:
+    return value if isinstance(value, Mapping | Section) else {"path": value}
+
+
+Scalar: TypeAlias = Annotated[
+    str | float | bool | None, PlainValidator(_as_scalar, json_schema_input_type=str | float | bool | None)
+]
+Scalars: TypeAlias = Annotated[
+    tuple[Scalar, ...], BeforeValidator(as_list, json_schema_input_type=list[Scalar] | Scalar)
+]
+
+
+class FieldConfig(Section):
+    """Where one measurement or input is in the payload."""
+
+    path: PathSetting
+    """Such as `a.b[0].c`, a list of keys, or `$` for the whole payload."""
+    scale: Number = 1.0
+    """The value used is `scale * value + offset`."""
+    offset: Number = 0.0
+    """Added after `scale`."""
+    missing: Scalars = ()
+    """Values that mean "no reading", such as -200. They are compared before scaling."""
+    hold_ns: PositiveDuration | None = Field(None, alias="hold")
+    """For a sensor that reports on change: how long silence means "unchanged"."""
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, scale: float) -> float:
+        if scale == 0:
+            raise ValueError("must not be zero")
+        return scale
+
+
+class TimeConfig(Section):
+    """Where a sample's own time is, and how it is written."""
+
+    path: PathSetting
+    """Where the timestamp is."""
+    unit_ns: PositiveDuration | None = Field(None, alias="unit")
+    """What one count of a numeric time is worth, such as `1ms`. Default: s, ms, µs or ns by its size."""
+    zone: Text = "UTC"
+    """The zone of times that have no offset, such as `Europe/Berlin`."""
+    format: Text | None = None
+    """A `strptime` format, such as `%d/%m/%Y %H:%M`. Default: ISO 8601."""
+
+    @field_validator("unit_ns", mode="before")
+    @classmethod
+    def _one_of_a_bare_unit(cls, unit: Any) -> Any:
+        return f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit
+
+    @field_validator("zone")
+    @classmethod
+    def _known_zone(cls, zone: str) -> str:
+        try:
+            ZoneInfo(zone)
+        except (KeyError, ValueError, OSError):
+            zones = sorted(available_timezones())
+            same_city = [name for name in zones if name.casefold().endswith(f"/{zone.casefold()}")]
+            advice = f"Did you mean `{same_city[0]}`?" if same_city else suggest(zone, zones)
+            if "The keys" in advice:
+                advice = "Name one such as Europe/Berlin, or Etc/GMT-1 for a clock that is always 1 h ahead of UTC."
+            raise ValueError(f"unknown time zone `{zone}`. {advice}") from None
+        return zone
+
+    @field_validator("format")
+    @classmethod
+    def _has_directives(cls, written: str | None) -> str | None:
+        if written is not None and "%" not in written:
+            raise ValueError('must be a strptime format, such as "%d/%m/%Y %H:%M:%S"')
+        return written
+
+
+class QualityConfig(Section):
+    """A flag that says whether a record's values can be trusted."""
+
+    path: PathSetting
+    """Where the flag is."""
+    good: Scalars = Field(min_length=1)
+    """The flag's values that mean good. With `null` among them, a record that has no flag is good."""
+
+
+FieldSetting: TypeAlias = Annotated[
+    FieldConfig, BeforeValidator(_as_long_form, json_schema_input_type=PathSetting | FieldConfig)
+]
+TimeSetting: TypeAlias = Annotated[
+    TimeConfig, BeforeValidator(_as_long_form, json_schema_input_type=PathSetting | TimeConfig)
+]
+
+
+class SourceConfig(Section):
+    """Messages that feed a group."""
+
+    hints: ClassVar[Mapping[str, str]] = {
+        "timestamp": "Did you mean `time`?",
+        "zone": "It goes inside `time`: {path: ..., zone: ...}.",
+        "hold": "It goes inside a field: {path: ..., hold: ...}.",
+    }
+
+    topic: Text
+    """`{name}`, `+` and `#` each name the stream; `{_}` matches a level without naming it."""
+    format: Literal["json", "influx", "senml", "sparkplug"] = "json"
+    """How payloads are encoded. `json` covers bare values too."""
+    fields: dict[str, FieldSetting] = Field(min_length=1)
+    """For each of the model's measurements and inputs that this source carries, its path in the payload."""
+    time: TimeSetting | None = None
+    """The path of the sample's own timestamp. Default: the format's own time, or else the time of arrival."""
+    each: PathSetting | None = None
+    """The path of a list of records. All other paths then start at a record."""
+    where: dict[str, Scalars] = Field(default_factory=dict)
+    """Use only the records that have this value, or one of these values, at each path."""
+    key: dict[str, PathSetting] = Field(default_factory=dict)
+    """Names for the stream that come from the payload: name to path."""
+    quality: QualityConfig | None = None
+    """Drop the records that a flag marks as bad."""
+    awaited: bool = Field(True, alias="await")
+    """`false` for a source that steps do not wait for, such as a laboratory."""
+    max_delay_ns: Duration | None = Field(None, alias="max_delay")
+    """How late this source's samples may be. Default: the group's."""
+    stale_after_ns: PositiveDuration | None = Field(None, alias="stale_after")
+    """The silence after which this source counts as silent. Default: the group's."""
+
+    _slots: tuple[int, ...] = ()
+    _shared: bool = False
+
+    @field_validator("topic")
+    @classmethod
+    def _valid_pattern(cls, topic: str) -> str:
+        TopicPattern.parse(topic)
+        return topic
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        for name in self.key:
+            if name in self.pattern.names:
+                raise Mistake(f"the topic already captures {{{name}}}", "key", name)
+        return self
+
+    @cached_property
+    def pattern(self) -> TopicPattern:
+        return TopicPattern.parse(self.topic)
+
+    @property
+    def subscription(self) -> str:
+        """The MQTT filter of the messages that carry its values."""
+        return self.pattern.filter
+
+    @property
+    def subscriptions(self) -> tuple[str, ...]:
+        """Every filter that it needs. Sparkplug's data cannot be read without the births and deaths beside it."""
+        return (self.subscription,)
+
+    @property
+    def captures(self) -> tuple[str, ...]:
+        """The names that it captures: the topic's, then those of `key`."""
+        return (*self.pattern.names, *self.key)
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        """For each of `captures`, its place among the group's."""
+        return self._slots
+
+    @property
+    def shared(self) -> bool:
+        """It captures only some of the group's names, so it feeds every stream that matches and creates none."""
+        return self._shared
+
+    def placed(self, slots: tuple[int, ...], *, shared: bool) -> Self:
+        source = self.model_copy()
+        source._slots, source._shared = slots, shared
+        return source
