@@ -54,3 +54,10 @@ def _longer_than_zero(duration_ns: int) -> int:
 
 Duration: TypeAlias = Annotated[int, BeforeValidator(parse_duration, json_schema_input_type=str | float)]
 PositiveDuration: TypeAlias = Annotated[Duration, AfterValidator(_longer_than_zero)]
+DurationOrOff: TypeAlias = Annotated[
+    int | None,
+    BeforeValidator(
+        lambda written: None if written is False or written == "off" else parse_duration(written),
+        json_schema_input_type=str | float | bool,
+    ),
+]

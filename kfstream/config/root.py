@@ -9,7 +9,7 @@ from platformdirs import user_state_path
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from kfstream.config.document import ConfigError, Document
-from kfstream.config.durations import SECOND, Duration
+from kfstream.config.durations import MINUTE, SECOND, Duration, DurationOrOff, PositiveDuration
 from kfstream.config.groups import GroupConfig
 from kfstream.config.http import HttpConfig
 from kfstream.config.models import ModelConfig, ModelSetting
@@ -39,6 +39,10 @@ class Config(Section):
     """With `data`, only the samples' timestamps move time: for backfills and tests."""
     catch_up_ns: Duration = Field(30 * SECOND, alias="catch_up")
     """After a start or a reconnection, the longest wait for the broker's backlog before the clock closes steps."""
+    checkpoint_ns: PositiveDuration = Field(MINUTE, alias="checkpoint")
+    """How often changed streams are saved. A journal covers the time between, so this only bounds a restart's work."""
+    shed_after_ns: DurationOrOff = Field(5 * SECOND, alias="shed_after")
+    """How long input may come faster than it is filtered before the topics that flood it are cut; `off` for never."""
     models: dict[str, ModelSetting] = Field(default_factory=dict)
     """Models by name, as equations or matrices."""
     streams: dict[str, GroupConfig] = Field(min_length=1)
@@ -95,6 +99,11 @@ class Config(Section):
     @model_validator(mode="after")
     def _remember_document(self, info: ValidationInfo) -> Self:
         self._document = (info.context or {}).get("document", Document())
+        return self
+
+    @model_validator(mode="after")
+    def _output_fits_the_groups(self) -> Self:
+        self.output.check_against(self.streams)
         return self
 
     @model_validator(mode="after")

@@ -1,0 +1,58 @@
+"""Chooses the estimates that go out under `output.every` and `output.deadband`."""
+
+from collections.abc import Sequence
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from kfstream.config.output import OutputConfig
+from kfstream.engine.output import STATUSES, Estimates
+from kfstream.estimation.spec import IntArray
+
+# A stream with gaps goes back and forth between `ok` and `coasting`, which is no news.
+_CONDITIONS: Final = tuple("ok" if status == "coasting" else status for status in STATUSES)
+
+
+class _Published(NamedTuple):
+    block: int
+    condition: str
+    state: list[float]
+
+
+class Thinner:
+    """For one group. A stream's first estimate, a reset and a change of status always go out."""
+
+    def __init__(self, output: OutputConfig, step_ns: int, states: Sequence[str]) -> None:
+        self._step_ns = step_ns
+        self._every = output.every
+        self._bands = [(i, band) for i, name in enumerate(states) if (band := output.deadband_of(name)) is not None]
+        self._published: dict[str, _Published] = {}
+
+    def select(self, estimates: Estimates) -> IntArray:
+        """Return the rows to publish, never a revision, and remember them."""
+        # The first step in each block of `every`, not each multiple of it: a sparse stream may never hit one.
+        blocks = (estimates.time_ns // self._step_ns // self._every).tolist()
+        columns = (estimates.status, estimates.reset, estimates.revised, estimates.state)
+        chosen = []
+        for row, (stream, block, status, reset, revised, state) in enumerate(
+            zip(estimates.streams, blocks, *(column.tolist() for column in columns), strict=True)
+        ):
+            if revised:
+                continue
+            last = self._published.get(stream)
+            condition = _CONDITIONS[status]
+            if (
+                last is None
+                or reset
+                or condition != last.condition
+                or (block != last.block and self._moved(state, last))
+            ):
+                self._published[stream] = _Published(block, condition, state)
+                chosen.append(row)
+        return np.array(chosen, dtype=np.int64)
+
+    def forget(self, stream: str) -> None:
+        self._published.pop(stream, None)
+
+    def _moved(self, state: list[float], last: _Published) -> bool:
+        return not self._bands or any(abs(state[i] - last.state[i]) > band for i, band in self._bands)
