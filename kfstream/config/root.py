@@ -12,6 +12,7 @@ from kfstream.config.document import ConfigError, Document
 from kfstream.config.durations import MINUTE, SECOND, Duration, DurationOrOff, PositiveDuration
 from kfstream.config.groups import GroupConfig
 from kfstream.config.http import HttpConfig
+from kfstream.config.kafka import KafkaConfig
 from kfstream.config.models import ModelConfig, ModelSetting
 from kfstream.config.mqtt import MqttConfig
 from kfstream.config.output import OutputConfig
@@ -33,6 +34,8 @@ class Config(Section):
     """The page, the API and the metrics."""
     output: OutputConfig = Field(default_factory=lambda: OutputConfig.model_validate({}))
     """What is published, and where."""
+    kafka: KafkaConfig | None = None
+    """Run as one of several workers on Apache Kafka."""
     state_dir: FilePath | None = Field(None, validate_default=True)
     """Where the filters' state is kept. Default: in the user's state folder, one for each config file."""
     clock: Literal["wall", "data"] = "wall"
@@ -68,6 +71,11 @@ class Config(Section):
     def error(self, keys: Iterable[str | int], message: str) -> ConfigError:
         """Return an error that gives the file and line of a key, or of the nearest key above it that is written."""
         return self._document.error(tuple(keys), message)
+
+    @field_validator("kafka", mode="before")
+    @classmethod
+    def _an_empty_section_counts(cls, section: object) -> object:
+        return {} if section is None else section
 
     @field_validator("state_dir")
     @classmethod
