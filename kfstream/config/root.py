@@ -116,7 +116,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _does_not_hear_itself(self) -> Self:
-        if self.output.mqtt is not None and self.output.mqtt.url != self.mqtt.url:
+        if self.output.mqtt is not None and self.output.mqtt.address != self.mqtt.address:
             return self
         prefix = self.mqtt.prefix
         # No filter can name an id that is yet to be made up, so any text that is no level will do for it.

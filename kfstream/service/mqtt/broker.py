@@ -1,14 +1,15 @@
 """Where a broker is, and how to log in to it."""
 
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Final, Literal, Self
-from urllib.parse import unquote, urlsplit
 
+from kfstream.config.durations import SECOND
+from kfstream.config.mqtt import TLS_SCHEMES, WEBSOCKET_SCHEMES, BrokerConfig, parse_broker_url
 from kfstream.errors import UserError
 
-DEFAULT_PORTS: Final = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+LONGEST_SECRET_BYTES: Final = 65534
 
 
 class BrokerError(UserError):
@@ -26,6 +27,8 @@ class Broker:
     """For WebSockets, with the query, which may be a signed token."""
     username: str | None = field(default=None, repr=False)
     password: str | None = field(default=None, repr=False)
+    username_file: Path | None = None
+    password_file: Path | None = None
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
@@ -37,32 +40,52 @@ class Broker:
     @classmethod
     def from_url(cls, url: str) -> Self:
         """Read `scheme://user:password@host:port/path`, of which only the host is required."""
-        # The URL may hold a password, so no message repeats any of it.
         try:
-            parts = urlsplit(url if "://" in url else f"mqtt://{url}")
-            port = parts.port
-        except ValueError:
-            raise BrokerError("the broker's URL must look like mqtt://host:1883") from None
-        if parts.scheme not in DEFAULT_PORTS:
-            raise BrokerError("the broker's URL must start with mqtt://, mqtts://, ws:// or wss://")
-        if not parts.hostname:
-            raise BrokerError("the broker's URL names no host")
-        return cls(
-            host=parts.hostname,
-            port=port or DEFAULT_PORTS[parts.scheme],
-            scheme=parts.scheme,
-            path=f"{parts.path}?{parts.query}" if parts.query else parts.path,
-            username=unquote(parts.username) if parts.username else None,
-            password=unquote(parts.password) if parts.password else None,
+            return cls(**parse_broker_url(url)._asdict())
+        except ValueError as error:
+            raise BrokerError(f"the broker's URL {error}") from None
+
+    @classmethod
+    def from_config(cls, section: BrokerConfig) -> Self:
+        """Take `config.mqtt` or `config.output.mqtt`. Raises `BrokerError` if a file that it names is unusable."""
+        url = cls.from_url(section.url)
+        broker = replace(
+            url,
+            username=section.username or url.username,
+            password=section.password.get_secret_value() if section.password else url.password,
+            username_file=section.username_file,
+            password_file=section.password_file,
+            ca_file=section.ca_file,
+            cert_file=section.cert_file,
+            key_file=section.key_file,
+            key_password=section.key_password.get_secret_value() if section.key_password else None,
+            driver=section.driver,
+            protocol=section.protocol,
+            keepalive_s=section.keepalive_ns // SECOND,
         )
+        broker.check_files()
+        return broker
 
     @property
     def uses_websockets(self) -> bool:
-        return self.scheme in ("ws", "wss")
+        return self.scheme in WEBSOCKET_SCHEMES
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.scheme in TLS_SCHEMES
+
+    def check_files(self) -> None:
+        """Raise `BrokerError` for an unusable file, which is the user's to mend and not something to retry."""
+        self.credentials()
+        self.tls_context()
+
+    def credentials(self) -> tuple[str | None, str | None]:
+        """Return the user name and password. Files are read as they are now, so that a secret can be rotated."""
+        return _read_secret(self.username_file) or self.username, _read_secret(self.password_file) or self.password
 
     def tls_context(self) -> ssl.SSLContext | None:
         """Read the certificate files as they are now, so that a reconnection picks up renewed ones."""
-        if self.scheme not in ("mqtts", "wss"):
+        if not self.uses_tls:
             return None
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
@@ -83,3 +106,17 @@ class Broker:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}"
+
+
+def _read_secret(path: Path | None) -> str | None:
+    if path is None:
+        return None
+    try:
+        with path.open("rb") as file:
+            content = file.read(LONGEST_SECRET_BYTES + 1)
+        secret = content.decode("utf-8-sig").rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        raise BrokerError(f"cannot read {path}: {getattr(error, 'strerror', 'it is not UTF-8 text')}") from None
+    if not secret or len(content) > LONGEST_SECRET_BYTES or "\n" in secret:
+        raise BrokerError(f"{path} must hold one line of text, and nothing else")
+    return secret

@@ -8,7 +8,7 @@ import secrets
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Final, Self
+from typing import Any, Final, Self
 
 from kfstream.service.mqtt.broker import Broker, BrokerError
 from kfstream.service.mqtt.drivers import open_link
@@ -33,10 +33,12 @@ class Client(ABC):
     _purpose: str
 
     def __init__(self, broker: Broker, session: Session, on_change: Callable[[], None] | None) -> None:
-        broker.tls_context()  # A bad certificate file is the caller's error, not something to retry.
+        broker.check_files()
         self.broker = broker
         self.connections = 0
         """How many times it has connected. A rise means that a backlog may follow."""
+        self.resumed = False
+        """Whether the broker still had the session at the latest connection."""
         self.problem: str | None = None
         """Why it is not connected, in plain words."""
         self._session = session
@@ -91,8 +93,7 @@ class Client(ABC):
                 self._report(f"cannot connect to {self.broker}: {error}")
             except Exception as error:
                 # Nobody awaits this task, so dying here would leave a daemon deaf for good.
-                log.exception("the MQTT connection for %s failed unexpectedly", self._purpose)
-                self._report(f"the connection to {self.broker} failed: {type(error).__name__}")
+                self._report(f"the connection to {self.broker} failed: {type(error).__name__}", error)
             # Only a connection that lasted starts afresh: two clients with one id would otherwise fight at full speed.
             delay = FIRST_RETRY_S if time.monotonic() - began > 2 * LONGEST_RETRY_S else min(2 * delay, LONGEST_RETRY_S)
             await asyncio.sleep(delay * random.uniform(0.5, 1.0))
@@ -101,13 +102,15 @@ class Client(ABC):
         """Serve a link until it is lost, and return the cause."""
         self._link = link
         self.connections += 1
+        self.resumed = link.resumed
         self.problem = None
         self._logged = (None, 0.0)
         log.info("connected to %s for %s (%s)", self.broker, self._purpose, link.description)
         serving = asyncio.create_task(self._serve(link))
         try:
             self._announce()
-            await asyncio.wait([serving, link.lost], return_when=asyncio.FIRST_COMPLETED)
+            ends: list[asyncio.Future[Any]] = [serving, link.lost]
+            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
             if serving.done():
                 serving.result()
             return await asyncio.shield(link.lost)
@@ -118,12 +121,12 @@ class Client(ABC):
             with contextlib.suppress(BrokerError):
                 await link.close()
 
-    def _report(self, problem: str) -> None:
+    def _report(self, problem: str, fault: Exception | None = None) -> None:
         self.problem = problem
         logged, when = self._logged
         if problem != logged or time.monotonic() - when > REMINDER_S:
             self._logged = (problem, time.monotonic())
-            log.warning("%s (%s; will keep trying)", problem, self._purpose)
+            log.warning("%s (%s; will keep trying)", problem, self._purpose, exc_info=fault)
         self._announce()
 
     def _announce(self) -> None:

@@ -1,7 +1,14 @@
 """Chooses the driver and the version of MQTT."""
 
+from dataclasses import replace
+from typing import Final
+
 from kfstream.service.mqtt.broker import Broker
-from kfstream.service.mqtt.link import Link, Session, VersionRefusedError
+from kfstream.service.mqtt.link import CONNECT_TIMEOUT_S, Link, Session
+from kfstream.service.mqtt.reasons import VersionRefusedError, WillRefusedError
+
+PROBE_S: Final = 3.0
+"""Some brokers that know only 3.1.1 misread an MQTT 5 login, and wait for the rest of it for ever."""
 
 
 async def open_link(broker: Broker, session: Session) -> Link:
@@ -9,10 +16,18 @@ async def open_link(broker: Broker, session: Session) -> Link:
     if broker.protocol != "3.1.1":
         try:
             return await _open(broker, session, mqtt5=True)
+        except WillRefusedError:
+            if session.will is None:
+                raise
+            return await _open(broker, replace(session, will=(*session.will[:2], 0, False)), mqtt5=True)
         except VersionRefusedError:
-            if broker.protocol == "5" or broker.driver == "batch":
+            if not _may_fall_back(broker):
                 raise
     return await _open(broker, session, mqtt5=False)
+
+
+def _may_fall_back(broker: Broker) -> bool:
+    return broker.protocol == "auto" and broker.driver != "batch"
 
 
 async def _open(broker: Broker, session: Session, *, mqtt5: bool) -> Link:
@@ -27,7 +42,7 @@ async def _open(broker: Broker, session: Session, *, mqtt5: bool) -> Link:
 
         link = AiomqttLink(broker, session, mqtt5=mqtt5)
     try:
-        await link.open()
+        await link.open(PROBE_S if mqtt5 and _may_fall_back(broker) else CONNECT_TIMEOUT_S)
     except BaseException:
         await link.close()
         raise

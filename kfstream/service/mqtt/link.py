@@ -4,24 +4,28 @@ import asyncio
 import contextlib
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Final, TypeAlias
 
 from kfstream.records import Message
-from kfstream.service.mqtt.broker import BrokerError
+from kfstream.service.mqtt.broker import Broker
+from kfstream.service.mqtt.reasons import FIRST_FAILURE_CODE, explain_code
 
 Outgoing: TypeAlias = tuple[str, bytes, int, bool]
 """Topic, payload, QoS (0 or 1) and whether the broker is to retain it."""
 
 CONNECT_TIMEOUT_S: Final = 10.0
+CLOSE_TIMEOUT_S: Final = 1.0
 SESSION_NEVER_EXPIRES: Final = 0xFFFFFFFF
-MAX_PACKET_ID: Final = 65535
-FIRST_FAILURE_CODE: Final = 0x80
+RECEIVE_MAXIMUM: Final = 65534
+"""One below MQTT's default, which the codec would leave out. Mosquitto would then use its own default of 20."""
+LARGEST_PACKET: Final = 268_435_455
+LARGEST_WINDOW: Final = 8192
+BARRED: Final = "the broker hangs up on this topic's messages; they may be too large, or not allowed"
 
-
-class VersionRefusedError(BrokerError):
-    """The broker may speak another version of MQTT: it said so, or hung up without an answer."""
+_SILENT_BEATS: Final = 3
+_STALLED_S: Final = 60.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +41,18 @@ class Session:
     """Called when `Link.settled` or `Link.window` may have grown."""
     on_refused: Callable[[str, str], None] = lambda topic, reason: None
     """Called for each outgoing message that will never be delivered. It then counts as settled."""
+    barred: Collection[str] = ()
+    """Topics to refuse rather than send. Its owner may change it at any time."""
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """What the broker takes. MQTT 3.1.1 cannot tell, so these defaults stand."""
+
+    window: int = 100
+    packet_bytes: int = LARGEST_PACKET
+    qos: int = 1
+    retain: bool = True
 
 
 class Link(ABC):
@@ -45,14 +61,26 @@ class Link(ABC):
     description: str
     """The MQTT version and the driver, for the log."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, broker: Broker, session: Session) -> None:
+        self.broker = broker
         self.session = session
-        self.lost: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+        self._loop = asyncio.get_running_loop()
+        self.lost: asyncio.Future[str] = self._loop.create_future()
         """Resolves with the cause."""
+        self.resumed = False
+        """Whether the broker still had the session."""
+        self._limits = Limits()
+        self._sent = 0
+        self._unsettled: dict[int, tuple[int, str]] = {}
+        """By packet id, oldest first: how many messages were sent before it, and its topic."""
+        self._paused = False
+        self._silent_beats = 0
+        self._progress = (0, self._loop.time())
+        self._timer: asyncio.TimerHandle | None = None
 
     @abstractmethod
-    async def open(self) -> None:
-        """Connect and log in, or raise `BrokerError`."""
+    async def open(self, patience_s: float) -> None:
+        """Connect and log in, or raise `BrokerError`. Once connected, wait this long for the broker's answer."""
 
     @abstractmethod
     async def close(self) -> None:
@@ -75,30 +103,62 @@ class Link(ABC):
     @abstractmethod
     def resume_reading(self) -> None: ...
 
-    @property
-    @abstractmethod
-    def window(self) -> int:
-        """How many messages `send` can take now, whatever their QoS."""
-
     @abstractmethod
     def send(self, messages: Sequence[Outgoing]) -> None: ...
 
-    @property
     @abstractmethod
+    def _ping(self) -> None: ...
+
+    @property
+    def window(self) -> int:
+        """How many messages `send` can take now, whatever their QoS."""
+        return 0 if self.lost.done() else self._limits.window - (self._sent - self.settled)
+
+    @property
     def settled(self) -> int:
         """How many of the messages sent, counted from the first, need never be sent again."""
+        for earlier, _ in self._unsettled.values():
+            return earlier
+        return self._sent
+
+    def _settle(self, packet_id: int, code: int) -> None:
+        message = self._unsettled.pop(packet_id, None)
+        if code >= FIRST_FAILURE_CODE and message is not None:
+            self.session.on_refused(message[1], explain_code(code))
+
+    def _expect_answer(self, patience_s: float) -> None:
+        self._timer = self._loop.call_later(patience_s, self._lose, "the broker is silent")
+
+    def _keep_alive(self, keepalive_s: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        if not self.lost.done():
+            self._timer = self._loop.call_later(keepalive_s / 2, self._beat, keepalive_s)
+
+    def _beat(self, keepalive_s: float) -> None:
+        # Silence is counted in beats, so that a pause of this process is not taken for the broker's.
+        self._silent_beats = 0 if self._paused else self._silent_beats + 1
+        if not self._unsettled or self.settled != self._progress[0]:
+            self._progress = (self.settled, self._loop.time())
+        if self._silent_beats >= _SILENT_BEATS:
+            self._lose("the broker has stopped answering")
+        elif self._loop.time() - self._progress[1] > max(_STALLED_S, 2 * keepalive_s):
+            self._lose("the broker has stopped acknowledging messages")
+        else:
+            self._ping()
+            self._keep_alive(keepalive_s)
+
+    def _heard(self, sock: Any) -> None:
+        """Call after each read."""
+        self._silent_beats = 0
+        # A broker that leaves Nagle's algorithm on, as Mosquitto does by default, holds its next packet until
+        # TCP has acknowledged the last, and Linux delays that by 40 ms unless it is told otherwise each time.
+        if hasattr(socket, "TCP_QUICKACK"):
+            with contextlib.suppress(OSError):
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _lose(self, cause: str) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
         if not self.lost.done():
             self.lost.set_result(cause)
-
-
-def acknowledge_tcp_at_once(sock: Any) -> None:
-    """Call after each read.
-
-    A broker that leaves Nagle's algorithm on, as Mosquitto does by default, holds its next packet until
-    TCP has acknowledged the last, and Linux delays that by 40 ms unless it is told otherwise each time.
-    """
-    if hasattr(socket, "TCP_QUICKACK"):
-        with contextlib.suppress(OSError):
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)

@@ -14,6 +14,8 @@ from kfstream.service.mqtt.link import Link, Outgoing, Session
 MAX_QUEUED: Final = 200_000
 MAX_QUEUED_BYTES: Final = 128 * 2**20
 FLUSH_ON_EXIT_S: Final = 5.0
+HANG_UPS_TO_BAR: Final = 4
+BARRED_S: Final = 60.0
 
 
 class Publisher(Client):
@@ -23,6 +25,9 @@ class Publisher(Client):
     connection, whose will would otherwise fire later. `status_topic` retains `online` after each connection,
     and `offline` as the will and on leaving. Leaving waits a few seconds for what is queued.
     `on_change` is called whenever `connected` or `problem` changes.
+
+    Under MQTT 3.1.1 a broker can refuse a message only by hanging up. So that one such message cannot block all
+    the others, those in doubt are sent singly, and the topic that still ends the connection is barred for a while.
     """
 
     _purpose = "output"
@@ -36,11 +41,13 @@ class Publisher(Client):
         max_queued: int = MAX_QUEUED,
         on_change: Callable[[], None] | None = None,
     ) -> None:
+        self._barred: set[str] = set()
         session = Session(
             client_id or random_client_id(),
             will=None if status_topic is None else (status_topic, b"offline", 1, True),
             on_progress=self._pump,
             on_refused=self._count_refusal,
+            barred=self._barred,
         )
         super().__init__(broker, session, on_change)
         self.published = 0
@@ -48,7 +55,7 @@ class Publisher(Client):
         self.dropped = 0
         """How many overflowed the queue."""
         self.refused = 0
-        """How many the broker would not take. Only MQTT 5 at QoS 1 tells."""
+        """How many the broker would not take. At QoS 0, and under MQTT 3.1.1, it seldom tells."""
         self._status_topic = status_topic
         self._max_queued = max_queued
         self._waiting: list[Outgoing] = []
@@ -58,6 +65,9 @@ class Publisher(Client):
         self._link_count = 0
         self._sending: Link | None = None
         self._refusal_logged_at = -REMINDER_S
+        self._hang_ups = (0, 0)
+        """The mark at which the last connections ended, and how many in a row did."""
+        self._in_doubt_until = 0
 
     @property
     def delivered(self) -> int:
@@ -111,6 +121,10 @@ class Publisher(Client):
             return
         while self._waiting and (window := link.window) > 0:
             mark = self.published - len(self._waiting)
+            if mark < self._in_doubt_until:
+                if link.settled < self._link_count:
+                    break
+                window = 1
             run = self._waiting[:window]
             del self._waiting[:window]
             self._waiting_bytes = self._waiting_bytes - _size(run) if self._waiting else 0
@@ -129,7 +143,19 @@ class Publisher(Client):
         self._sent.clear()
         self._waiting[:0] = unsettled
         self._waiting_bytes += _size(unsettled)
+        if unsettled:
+            self._suspect(unsettled)
         self._drop_overflow()
+
+    def _suspect(self, unsettled: list[Outgoing]) -> None:
+        mark = self.delivered
+        count = self._hang_ups[1] + 1 if self._hang_ups[0] == mark else 1
+        self._hang_ups = (mark, count)
+        if count > 1:
+            self._in_doubt_until = max(self._in_doubt_until, mark + len(unsettled))
+        if count >= HANG_UPS_TO_BAR:
+            self._barred.add(unsettled[0][0])
+            asyncio.get_running_loop().call_later(BARRED_S, self._barred.discard, unsettled[0][0])
 
     def _drop_overflow(self) -> None:
         count = max(0, len(self._waiting) - self._max_queued)

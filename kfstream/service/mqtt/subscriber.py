@@ -16,6 +16,8 @@ class Batch(NamedTuple):
     messages: list[Message]
     token: int
     """For `Subscriber.acknowledge`."""
+    qos1: int
+    """How many of the messages came at QoS 1."""
 
 
 class Subscriber(Client):
@@ -28,6 +30,7 @@ class Subscriber(Client):
     MQTT cannot list a session's subscriptions. So keep `held_topics` (it changes just before `on_change` is
     called) and pass it as `previous_topics` at the next start; those no longer wanted are then removed.
     `on_change` is also called whenever `connected`, `subscribed`, `refused` or `problem` changes.
+    `on_input` is called after messages have been queued.
     """
 
     _purpose = "input"
@@ -42,11 +45,13 @@ class Subscriber(Client):
         previous_topics: Iterable[str] = (),
         max_queued: int = MAX_QUEUED,
         on_change: Callable[[], None] | None = None,
+        on_input: Callable[[], None] | None = None,
     ) -> None:
         session = Session(client_id or random_client_id(), persistent=client_id is not None, on_messages=self._enqueue)
         super().__init__(broker, session, on_change)
         self.refused: dict[str, str] = {}
         """The topics that the broker refused, with its reasons."""
+        self._on_input = on_input
         self._qos = qos
         self._wanted = dict.fromkeys(topics)
         self._held = {*previous_topics, *self._wanted}
@@ -55,8 +60,9 @@ class Subscriber(Client):
         self._messages: list[Message] = []
         self._bytes = 0
         self._packet_ids: list[int | None] = []
-        """Of every message not yet acknowledged, whether taken or not."""
+        """Of every message not yet acknowledged, whether taken or not. None at QoS 0; 0 if its link has ended."""
         self._taken = 0
+        self._safe = 0
         self._acknowledged = 0
 
     @property
@@ -73,6 +79,11 @@ class Subscriber(Client):
     def queued(self) -> int:
         """How many messages wait to be taken."""
         return len(self._messages)
+
+    @property
+    def full(self) -> bool:
+        """Reading has stopped until messages are taken."""
+        return len(self._messages) >= self._max_queued or self._bytes >= MAX_QUEUED_BYTES
 
     def set_topics(self, topics: Iterable[str]) -> None:
         """Hear these from now on. Those that stay are not subscribed to again."""
@@ -98,33 +109,36 @@ class Subscriber(Client):
 
     def take(self, limit: int = MAX_QUEUED) -> Batch:
         """Take what has come, which may be nothing."""
-        was_full = self._is_full()
+        was_full = self.full
         if len(self._messages) <= limit:
             messages, self._messages, self._bytes = self._messages, [], 0
         else:
             messages = self._messages[:limit]
             del self._messages[:limit]
             self._bytes -= _size(messages)
+        first = self._taken - self._acknowledged
+        qos0 = self._packet_ids[first : first + len(messages)].count(None)
         self._taken += len(messages)
-        if was_full and not self._is_full():
+        if was_full and not self.full:
             self._changed.set()
             if self._link is not None:
                 self._link.resume_reading()
         if not self._session.persistent:
             self.acknowledge(self._taken)
-        return Batch(messages, self._taken)
+        return Batch(messages, self._taken, len(messages) - qos0)
 
     def acknowledge(self, token: int) -> None:
         """Tell the broker that this batch and all before it are safe.
 
         Do so soon: under MQTT 3.1.1 a broker may send no more than 20 messages until it hears.
         """
-        count = token - self._acknowledged
+        self._safe = max(self._safe, token)
+        count = self._safe - self._acknowledged
         if count <= 0 or self._link is None:
             return
         packet_ids = list(filter(None, self._packet_ids[:count]))
         del self._packet_ids[:count]
-        self._acknowledged = token
+        self._acknowledged = self._safe
         if packet_ids:
             self._link.acknowledge(packet_ids)
 
@@ -132,20 +146,21 @@ class Subscriber(Client):
         self._messages += messages
         self._packet_ids += packet_ids
         self._bytes += _size(messages)
-        if self._is_full() and self._link is not None:
+        if self.full and self._link is not None:
             self._link.pause_reading()
         self._changed.set()
-
-    def _is_full(self) -> bool:
-        return len(self._messages) >= self._max_queued or self._bytes >= MAX_QUEUED_BYTES
+        if self._on_input is not None:
+            self._on_input()
 
     def _is_ready(self) -> bool:
         return self.connected and self._asked == self._held == self._wanted.keys()
 
     async def _before_connecting(self) -> None:
-        await self._until(lambda: not self._is_full())
+        await self._until(lambda: not self.full)
 
     async def _serve(self, link: Link) -> None:
+        # A resumed session's messages may have come, and been dealt with, while the link was being opened.
+        self.acknowledge(self._safe)
         while True:
             wanted = self._wanted
             for topic in self._held - wanted.keys():
@@ -168,8 +183,9 @@ class Subscriber(Client):
         self._asked.clear()
         self.refused = {}
         # A packet id means something only on the connection that it came by.
+        waiting = self._packet_ids[self._taken - self._acknowledged :]
+        self._packet_ids = [None if packet_id is None else 0 for packet_id in waiting]
         self._acknowledged = self._taken
-        self._packet_ids = [None] * len(self._messages)
 
     def _refusal(self, topic: str, reason: str) -> str:
         return f"{self.broker} refused the subscription to {topic!r}: {reason}"
