@@ -23,8 +23,13 @@ def skip_unless_ci(reason):
     pytest.skip(reason)
 
 
-def find_mosquitto():
-    """The program that KFSTREAM_TEST_MOSQUITTO names, or else the installed one; None if it is not there."""
+def find_mosquitto(second=False):
+    """The program that KFSTREAM_TEST_MOSQUITTO names, or else the installed one; None if it is not there.
+
+    The second is another release, for the tests of the drivers. Only KFSTREAM_TEST_SECOND_MOSQUITTO names it.
+    """
+    if second:
+        return shutil.which(os.environ.get("KFSTREAM_TEST_SECOND_MOSQUITTO", ""))
     path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin"])
     return shutil.which(os.environ.get("KFSTREAM_TEST_MOSQUITTO") or "mosquitto", path=path)
 
@@ -65,6 +70,13 @@ class BrokerProcess:
     def kill(self):
         self.stop(signal.SIGKILL)
 
+    def freeze(self):
+        """Leave the connections open but silent, as a pulled cable does."""
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
     def restart(self):
         self.stop()
         self.start()
@@ -90,6 +102,7 @@ class Mosquitto(BrokerProcess):
     tls: `url` is then mqtts:// or wss://, signed by `ca_file`. client_certificates: it also demands
     one, such as `cert_file` with `key_file`. users: name to password; nobody else gets in.
     acl: the text of an ACL file. settings: lines of mosquitto.conf; `{}` gives Mosquitto's own tight defaults.
+    second: run the other release, as `find_mosquitto` explains.
     """
 
     def __init__(
@@ -103,8 +116,11 @@ class Mosquitto(BrokerProcess):
         users=None,
         acl=None,
         settings=ROOMY,
+        second=False,
     ):
-        self.program = find_mosquitto()
+        self.program = find_mosquitto(second)
+        if self.program is None and second:
+            skip_unless_ci("needs a second release of Mosquitto, named in KFSTREAM_TEST_SECOND_MOSQUITTO")
         if self.program is None:
             skip_unless_ci("needs Mosquitto: install it, or name the program in KFSTREAM_TEST_MOSQUITTO")
         super().__init__(folder)

@@ -1,0 +1,97 @@
+"""Which driver `auto` takes, and answers that Mosquitto never gives."""
+
+import asyncio
+import contextlib
+import logging
+
+import mqtt5
+import pytest
+
+from kfstream.service.mqtt import Broker, BrokerError, Publisher, Subscriber, drivers, link
+from tests.support.brokers import EmbeddedBroker
+from tests.support.mqtt import address, collect, numbered, numbers, send
+from tests.support.waiting import eventually
+
+
+@contextlib.asynccontextmanager
+async def scripted_broker(driver, answer, **settings):
+    """An MQTT 5 server that lets anyone in, and replies to each other packet with `answer(packet)`, if any."""
+
+    async def serve(reader, writer):
+        data = b""
+        with contextlib.suppress(ConnectionError), contextlib.closing(writer):
+            while more := await reader.read(65536):
+                data += more
+                with contextlib.suppress(IndexError):
+                    while True:
+                        packet, size = mqtt5.read(memoryview(data))
+                        data = data[size:]
+                        if isinstance(packet, mqtt5.DisconnectPacket):
+                            return
+                        if reply := ANSWERS.get(type(packet)) or answer(packet):
+                            writer.write(reply.write())
+
+    async with await asyncio.start_server(serve, "127.0.0.1") as server:
+        yield Broker("127.0.0.1", server.sockets[0].getsockname()[1], driver=driver, **settings)
+
+
+ANSWERS = {mqtt5.ConnectPacket: mqtt5.ConnAckPacket(), mqtt5.PingReqPacket: mqtt5.PingRespPacket()}
+both_drivers = pytest.mark.parametrize("driver", ["batch", "aiomqtt"])
+
+
+async def test_auto_takes_the_batch_driver_for_mqtt_5(mosquitto, caplog):
+    caplog.set_level(logging.INFO)
+    await send(address(mosquitto), numbered(1))
+    assert "(MQTT 5, batch driver)" in caplog.text
+
+
+async def test_auto_falls_back_for_a_broker_that_knows_only_3_1_1(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(drivers, "PROBE_S", 0.2)
+    caplog.set_level(logging.INFO)
+    with EmbeddedBroker(tmp_path) as server:
+        async with Subscriber(address(server), ["plant/#"], client_id="a") as inbox:
+            await inbox.ready()
+            async with Publisher(address(server), status_topic="status") as outbox:
+                await outbox.wait_delivered(outbox.publish(numbered(50)))
+            assert numbers(await collect(inbox, 50)) == list(range(50))
+        assert "(MQTT 3.1.1, aiomqtt driver)" in caplog.text
+        monkeypatch.setattr(drivers, "CONNECT_TIMEOUT_S", 0.2)
+        async with Publisher(address(server, driver="batch")) as outbox:
+            with pytest.raises(BrokerError, match="version of MQTT"):
+                await outbox.ready()
+
+
+@both_drivers
+async def test_a_refused_subscription_is_said_plainly_and_spares_the_others(driver):
+    def answer(request):
+        refuse = request.topic_filters[0].pattern == "closed"
+        return mqtt5.SubAckPacket(request.packet_id, [mqtt5.SubAckReasonCode(0x87 if refuse else 1)])
+
+    async with scripted_broker(driver, answer) as broker, Subscriber(broker, ["closed", "a/#/b", "open"]) as inbox:
+        with pytest.raises(BrokerError, match="refused the subscription to 'closed': not authorised"):
+            await inbox.ready()
+        assert list(inbox.refused) == ["closed", "a/#/b"]
+        assert inbox.connected
+        assert not inbox.subscribed
+
+
+@both_drivers
+async def test_a_takeover_is_named(driver, caplog):
+    goodbye = mqtt5.DisconnectPacket(reason_code=mqtt5.DisconnectReasonCode.SESSION_TAKEN_OVER, reason_str="bye")
+    async with scripted_broker(driver, lambda packet: goodbye) as broker, Subscriber(broker, ["a"]) as inbox:
+        await eventually(lambda: inbox.connections > 1)
+    assert "another client has connected with the same client_id" in caplog.text
+
+
+@both_drivers
+async def test_a_message_that_is_never_acknowledged_is_sent_again(driver, monkeypatch):
+    monkeypatch.setattr(link, "_STALLED_S", 0)
+    seen = []
+
+    def answer(packet):
+        seen.append(packet.payload)
+        return mqtt5.PubAckPacket(packet.packet_id) if len(seen) > 1 else None
+
+    async with scripted_broker(driver, answer, keepalive_s=1) as broker:
+        await send(broker, numbered(2))
+    assert seen == [b"0", b"1", b"0", b"1"]
