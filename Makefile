@@ -1,0 +1,48 @@
+# Each target does its own set-up, in $(VENV). All that it needs is Python 3.11 or later.
+# ARGS goes to the command: make demo ARGS="--duration 30", make test ARGS=tests/engine.
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
+	$$name $(NEW_ENOUGH) 2>/dev/null && echo $$name && break; done)
+
+.PHONY: help demo test lint setup clean
+
+help:
+	@echo "Targets:"
+	@sed -n 's/^\([a-z-]*\):.* ## \(.*\)/\1 \2/p' Makefile | while read -r name text; do \
+		printf '  make %-14s %s\n' "$$name" "$$text"; done
+
+demo: $(VENV)/.has-demo ## a broker, simulated tanks and the daemon, live
+	@$(BIN)/python -m kfstream demo $(ARGS)
+
+test: setup ## the tests; it lists those that need a program that is not installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: setup ## ruff, strict mypy and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup: $(VENV)/.has-tools ## only install what the tests and linters need
+
+clean: ## remove the virtual environment and the caches
+	rm -rf $(VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	find kfstream tests -name __pycache__ -prune -exec rm -rf {} +
+
+$(BIN)/pip:
+	@"$(PYTHON)" $(NEW_ENOUGH) 2>/dev/null || \
+		{ echo "kfstream needs Python 3.11 or later. Name one: make PYTHON=/path/to/python3" >&2; exit 1; }
+	"$(PYTHON)" -m venv $(VENV)
+
+$(VENV)/.has-demo: pyproject.toml | $(BIN)/pip
+	@echo "Installing kfstream in $(VENV). This takes about a minute, once."
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[demo]'
+	@touch $@
+
+$(VENV)/.has-tools: pyproject.toml | $(BIN)/pip
+	@echo "Installing kfstream and its test tools in $(VENV). This takes a minute or two, once."
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
+	@touch $@ $(VENV)/.has-demo
