@@ -1,1 +1,3 @@
 """Kalman filters for sensor streams."""
+
+__version__ = "0.1.0"

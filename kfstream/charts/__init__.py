@@ -1,0 +1,22 @@
+"""What the live page and the report share: the scripts that draw a stream, and the data that those take."""
+
+import re
+from importlib.resources import files
+
+STYLES = ("uplot/uPlot.min.css", "style.css")
+SCRIPTS = ("uplot/uPlot.iife.min.js", "text.js", "plots.js", "stream.js")
+_LONGEST_EXCERPT = 1000
+
+
+def asset(name: str) -> str:
+    return files(__name__).joinpath("assets", name).read_text(encoding="utf-8")
+
+
+def excerpt(text: str) -> str:
+    """Make a file's name or an example of bad input fit to show: it may be of any length, and not valid Unicode."""
+    return text[:_LONGEST_EXCERPT].encode(errors="backslashreplace").decode()
+
+
+def as_people_sort(stream: str) -> str:
+    """A sort key that puts t2 before t10."""
+    return re.sub("[0-9]+", lambda digits: digits[0].zfill(12), stream.casefold())

@@ -1,0 +1,250 @@
+// The kinds of chart, drawn by uPlot.
+"use strict";
+
+const BAND = 1.96; // standard deviations in a 95% band
+const AXIS_FONT = "11px system-ui, sans-serif";
+const DAY = "\n{YYYY}-{MM}-{DD}";
+// Rows of uPlot's table: the least tick spacing in seconds, the label, and the labels where a year, month or day begins.
+const TIME_LABELS = [
+  [365 * 86400, "{YYYY}", null, null, null, null, null, null, 1],
+  [28 * 86400, "{MMM}", "\n{YYYY}", null, null, null, null, null, 1],
+  [86400, "{D} {MMM}", "\n{YYYY}", null, null, null, null, null, 1],
+  [60, "{HH}:{mm}", DAY, null, DAY, null, null, null, 1],
+  [1, "{HH}:{mm}:{ss}", DAY, null, DAY, null, null, null, 1],
+  [0.001, "{mm}:{ss}.{fff}", DAY, null, DAY, null, null, null, 1],
+];
+
+const palette = new Map();
+addEventListener("themechange", () => palette.clear());
+
+/** The style sheet's colour. A canvas cannot read `light-dark()`, so an element resolves it. */
+function colour(name) {
+  if (!palette.has(name)) {
+    const probe = document.body.appendChild(el("span"));
+    probe.style.color = `var(--${name})`;
+    palette.set(name, getComputedStyle(probe).color);
+    probe.remove();
+  }
+  return palette.get(name);
+}
+
+const paint = (name) => () => colour(name);
+const line = (name, more) => ({ stroke: paint(name), width: 1.75, points: { show: false }, ...more });
+const edge = () => ({ stroke: "transparent", points: { show: false } });
+const dots = (name) => ({ paths: () => null, points: { show: true, size: 3.5, width: 0, fill: paint(name) } });
+// Thinning keeps the extremes, which as dots would look like two rows with nothing between. A line fills the range.
+const sampleSeries = (name, thinned) => (thinned ? line(name, { width: 1, spanGaps: true }) : dots(name));
+
+function axis(more) {
+  return { stroke: paint("muted"), font: AXIS_FONT, grid: { stroke: paint("grid"), width: 1 }, ticks: { show: false }, ...more };
+}
+
+function valueAxis() {
+  const values = (_, ticks, _axis, _space, spacing) => ticks.map((tick) => formatTo(tick, spacing * (/^2\.5/.test(spacing.toExponential()) ? 0.1 : 1)));
+  const size = (_, labels) => Math.max(60, 14 + 6.5 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
+  return axis({ values, size, space: 32 });
+}
+
+/** Run `draw` with the canvas clipped to the plotting area. */
+function inPlot(plot, draw) {
+  const { ctx, bbox } = plot;
+  ctx.save();
+  ctx.beginPath();
+  ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
+  ctx.clip();
+  ctx.beginPath();
+  ctx.lineWidth = uPlot.pxRatio;
+  draw(ctx, bbox, uPlot.pxRatio);
+  ctx.restore();
+}
+
+function shadeBetween(plot, low, high) {
+  inPlot(plot, (ctx, box) => {
+    const top = plot.valToPos(high, "y", true);
+    ctx.fillStyle = colour("band");
+    ctx.fillRect(box.left, top, box.width, plot.valToPos(low, "y", true) - top);
+  });
+}
+
+function drawResets(plot, times) {
+  inPlot(plot, (ctx, box, pixel) => {
+    ctx.strokeStyle = ctx.fillStyle = colour("warn");
+    ctx.setLineDash([4 * pixel, 3 * pixel]);
+    ctx.font = AXIS_FONT.replace("11", 11 * pixel);
+    ctx.textAlign = "left";
+    ctx.textBaseline = "top";
+    let labelled = -Infinity;
+    for (const time of times) {
+      const x = plot.valToPos(time, "x", true);
+      ctx.moveTo(x, box.top);
+      ctx.lineTo(x, box.top + box.height);
+      if (x - labelled > 40 * pixel) ctx.fillText("reset", (labelled = x) + 3 * pixel, box.top + 2 * pixel);
+    }
+    ctx.stroke();
+  });
+}
+
+/** A cross for each rejected sample. One that is off the scale sits on its edge, so that none goes unseen. */
+function drawRejected(plot, points) {
+  inPlot(plot, (ctx, box, pixel) => {
+    const arm = 3.5 * pixel;
+    ctx.strokeStyle = colour("bad");
+    ctx.lineWidth = 1.5 * pixel;
+    for (const [time, value] of points) {
+      const x = plot.valToPos(time, "x", true);
+      const y = clamp(plot.valToPos(value, "y", true), box.top + arm, box.top + box.height - arm);
+      for (const slope of [-1, 1]) {
+        ctx.moveTo(x - arm, y - slope * arm);
+        ctx.lineTo(x + arm, y + slope * arm);
+      }
+    }
+    ctx.stroke();
+  });
+}
+
+function drawUnhealthy(plot, spans) {
+  inPlot(plot, (ctx, box, pixel) => {
+    for (const [from, to] of spans) {
+      const left = plot.valToPos(from, "x", true);
+      const width = Math.max(pixel, plot.valToPos(to, "x", true) - left);
+      ctx.fillStyle = colour("bad-wash");
+      ctx.fillRect(left, box.top, width, box.height);
+      ctx.fillStyle = colour("bad");
+      ctx.fillRect(left, box.top + box.height - 3 * pixel, width, 3 * pixel);
+    }
+  });
+}
+
+/** The range of the visible part of some columns, with a margin. */
+function extent(times, columns, from, to) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const column of columns) {
+    column.forEach((value, i) => {
+      if (value == null || times[i] < from || times[i] > to) return;
+      if (value < low) low = value;
+      if (value > high) high = value;
+    });
+  }
+  if (low > high) return [0, 1];
+  const margin = (high - low) * 0.08 || Math.abs(high) * 0.01 || 1;
+  return [low - margin, high + margin];
+}
+
+/** A uPlot that fills its element and follows the theme. */
+class Chart {
+  constructor(label, height, options) {
+    this.node = el("div.chart", { role: "img", "aria-label": label });
+    const cursor = { y: false, points: { show: false }, ...options.cursor };
+    const empty = options.series.map(() => []);
+    this.plot = new uPlot({ width: 300, height, legend: { show: false }, padding: [8, 12, 0, 0], ...options, cursor }, empty, this.node);
+    this.observer = new ResizeObserver(([{ contentRect }]) => {
+      if (contentRect.width) this.plot.setSize({ width: contentRect.width, height });
+    });
+    this.observer.observe(this.node);
+    this.repaint = () => this.plot.redraw(false);
+    addEventListener("themechange", this.repaint);
+  }
+
+  destroy() {
+    removeEventListener("themechange", this.repaint);
+    this.observer.disconnect();
+    this.plot.destroy();
+  }
+}
+
+/** Charts that share one time axis, one cursor and one zoom. */
+class Timeline {
+  constructor() {
+    this.charts = [];
+    this.whole = [0, 1];
+    this.zoom = null;
+    this.button = el("button", { type: "button", hidden: "", onclick: () => this.zoomTo(null) }, "Show all");
+  }
+
+  get range() {
+    return this.zoom ?? this.whole;
+  }
+
+  zoomTo(range) {
+    this.zoom = range;
+    this.button.hidden = !range;
+    for (const chart of this.charts) chart.rescale();
+  }
+}
+
+class TimeChart extends Chart {
+  /** `onCursor` gets the index of the step under the cursor, or null. `guide` is a range of values to shade. */
+  constructor(timeline, { label, height, series, bands = [], guide, onCursor }) {
+    const shown = { scaled: [], resets: [], rejected: [], unhealthy: [] };
+    const select = (plot) => {
+      const { left, width } = plot.select;
+      if (width > 4) timeline.zoomTo([plot.posToVal(left, "x"), plot.posToVal(left + width, "x")]);
+      plot.setSelect({ width: 0, height: 0 }, false);
+    };
+    super(label, height, {
+      series: [{}, ...series],
+      bands,
+      axes: [axis({ values: TIME_LABELS, space: 80, size: 36 }), valueAxis()],
+      scales: { x: { range: () => timeline.range }, y: { range: (plot) => extent(plot.data[0], shown.scaled, ...timeline.range) } },
+      cursor: { drag: { setScale: false }, sync: { key: "time", filters: { pub: (type) => type.startsWith("mousemove") || type === "mouseleave" } } },
+      hooks: {
+        drawAxes: [(plot) => drawUnhealthy(plot, shown.unhealthy), (plot) => guide && shadeBetween(plot, ...guide)],
+        draw: [(plot) => drawResets(plot, shown.resets), (plot) => drawRejected(plot, shown.rejected)],
+        setSelect: [select],
+        setCursor: [(plot) => onCursor(plot.cursor.idx)],
+      },
+    });
+    Object.assign(this, { timeline, shown });
+    timeline.charts.push(this);
+    this.node.tabIndex = 0;
+    this.node.addEventListener("dblclick", () => timeline.zoomTo(null));
+    this.node.addEventListener("keydown", (event) => this.press(event));
+    this.node.addEventListener("blur", () => this.plot.setCursor({ left: -10, top: -10 }));
+  }
+
+  /** `marks.scaled` are the columns that the value axis must hold. */
+  show(columns, marks) {
+    Object.assign(this.shown, marks);
+    this.plot.setData(columns);
+  }
+
+  rescale() {
+    this.plot.setData(this.plot.data);
+  }
+
+  press(event) {
+    const { plot, timeline } = this;
+    const [times, [from, to]] = [plot.data[0], timeline.range];
+    const at = plot.cursor.idx ?? times.findLastIndex((time) => time <= to);
+    const move = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+    if (event.altKey || event.ctrlKey || event.metaKey || at < 0) return;
+    if (move) {
+      const next = clamp(at + move * (event.shiftKey ? 20 : 1), 0, times.length - 1);
+      plot.setCursor({ left: plot.valToPos(clamp(times[next], from, to), "x"), top: 10 });
+    } else if (event.key === "+") timeline.zoomTo([(from + times[at]) / 2, (to + times[at]) / 2]);
+    else if (event.key === "-" || event.key === "Escape") timeline.zoomTo(null);
+    else return;
+    event.preventDefault();
+  }
+}
+
+/** Autocorrelation by lag, over the range that white noise stays in. */
+class LagChart extends Chart {
+  constructor(label, height) {
+    const shown = { bound: 0 };
+    const reach = (plot) => Math.min(1, 1.15 * Math.max(2 * shown.bound, 0.01, ...plot.data[1].map(Math.abs)));
+    super(label, height, {
+      series: [{}, { paths: uPlot.paths.bars({ size: [0.5, 14] }), fill: paint("estimate"), width: 0, points: { show: false } }],
+      axes: [axis({ incrs: [1, 2, 5, 10, 20, 50, 100], space: 22, size: 36, grid: { show: false } }), valueAxis()],
+      scales: { x: { time: false, range: (plot) => [0.4, plot.data[0].length + 0.6] }, y: { range: (plot) => [-reach(plot), reach(plot)] } },
+      cursor: { show: false },
+      hooks: { drawAxes: [(plot) => shadeBetween(plot, -shown.bound, shown.bound)] },
+    });
+    this.shown = shown;
+  }
+
+  show(autocorrelation, bound) {
+    this.shown.bound = bound ?? 0;
+    this.plot.setData([autocorrelation.map((_, i) => i + 1), autocorrelation]);
+  }
+}

@@ -1,0 +1,181 @@
+// Elements and numbers as text, for the live page and the report.
+"use strict";
+
+/** Make an element from "tag.class". Strings become text nodes, so a name from a topic can never be markup. */
+function el(selector, attributes = {}, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  const node = document.createElement(tag);
+  if (classes.length) node.className = classes.join(" ");
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
+    else node.setAttribute(name, value);
+  }
+  node.append(...present(children));
+  return node;
+}
+
+function present(children) {
+  return children.flat(Infinity).filter((child) => child != null && child !== false && child !== "");
+}
+
+/** Give a node these children, changing only what differs: that keeps the focus, scrolling and selected text. */
+function fill(node, ...children) {
+  const focused = node.contains(document.activeElement) && document.activeElement.getAttribute("href");
+  mend(node, el("div", {}, children));
+  // The focus follows a link whose row has moved.
+  if (focused && document.activeElement.getAttribute("href") !== focused) {
+    [...node.querySelectorAll("a")].find((link) => link.getAttribute("href") === focused)?.focus({ preventScroll: true });
+  }
+}
+
+function mend(node, fresh) {
+  const [before, after] = [[...node.childNodes], [...fresh.childNodes]];
+  after.forEach((child, i) => {
+    if (!before[i]) node.append(child);
+    else if (before[i].isEqualNode(child)) return;
+    else if (child.nodeType === Node.ELEMENT_NODE && before[i].cloneNode().isEqualNode(child.cloneNode())) mend(before[i], child);
+    else before[i].replaceWith(child);
+  });
+  for (const child of before.slice(after.length)) child.remove();
+}
+
+function table(headings, rows) {
+  const cell = (tag, content, i) => el(headings[i].numeric ? `${tag}.numeric` : tag, {}, content);
+  const head = el("tr", {}, headings.map((heading, i) => cell("th", heading.title ?? heading, i)));
+  const body = rows.map((row) => el("tr", {}, row.map((content, i) => cell("td", content, i))));
+  return el("div.scroll", {}, el("table", {}, el("thead", {}, head), el("tbody", {}, body)));
+}
+
+const numeric = (title) => ({ title, numeric: true });
+
+class Pager {
+  /** `turn(pages)` makes the handler of a button. */
+  constructor(turn) {
+    this.previous = el("button", { type: "button", onclick: turn(-1) }, "Previous");
+    this.next = el("button", { type: "button", onclick: turn(1) }, "Next");
+    this.position = el("span.note");
+    this.node = el("div.row", { hidden: "" }, this.position, el("span.end"), this.previous, this.next);
+  }
+
+  show(offset, size, total) {
+    this.node.hidden = total <= size;
+    this.position.textContent = `${formatCount(offset + 1)} to ${formatCount(Math.min(offset + size, total))} of ${formatCount(total)}`;
+    this.previous.disabled = offset === 0;
+    this.next.disabled = offset + size >= total;
+  }
+}
+
+const streamLink = (stream) => el("a", { href: `#/stream/${encodeURIComponent(stream).replaceAll("%2F", "/")}` }, stream);
+
+function linkedStream() {
+  const [, text] = location.hash.match(/^#\/stream\/(.+)/s) ?? [];
+  try {
+    return text && decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+// Every condition has a sign and a word as well as a colour.
+const CONDITIONS = {
+  healthy: ["good", "✓"],
+  unhealthy: ["bad", "✕"],
+  undetermined: ["plain", "?"],
+  ok: ["plain", "●"],
+  coasting: ["plain", "○"],
+  warming: ["plain", "◔"],
+  waiting: ["warn", "…"],
+  degraded: ["warn", "▲"],
+  stale: ["bad", "■"],
+  paused: ["warn", "‖"],
+  live: ["good", "●"],
+  "catching up": ["warn", "»"],
+  "not ready": ["warn", "…"],
+  "no broker": ["bad", "✕"],
+  unreachable: ["bad", "✕"],
+};
+
+function badge(condition) {
+  const [tone, sign] = CONDITIONS[condition];
+  return el(`span.badge.${tone}`, {}, el("span", { "aria-hidden": "true" }, sign), condition);
+}
+
+function stat(label, value, note, tone = "plain") {
+  return el(`div.stat.${tone}`, {}, el("dt", {}, label), el("dd", {}, value), note && el("dd.note", {}, note));
+}
+
+function notice(heading, text, note) {
+  const sign = el("span", { "aria-hidden": "true" }, "▲ ");
+  return el("li.finding", {}, el("strong", {}, sign, heading), el("span", {}, text), note && el("span.note", {}, note));
+}
+
+const sentence = (text) => text && `${text[0].toUpperCase()}${text.slice(1)}${/[.?]$/.test(text) ? "" : "."}`;
+
+function formatNumber(value, digits = 3) {
+  if (value == null) return "–";
+  const size = Math.abs(value);
+  if (size !== 0 && (size < 1e-4 || size >= 1e9)) return value.toExponential(digits - 1).replace(/\.?0+e/, "e");
+  return String(size >= 10 ** digits ? Math.round(value) : Number(value.toPrecision(digits)));
+}
+
+/** A value with as many digits as a change of `resolution` needs. */
+function formatTo(value, resolution) {
+  if (value == null || !(resolution > 0)) return formatNumber(value, 6);
+  const place = Math.floor(Math.log10(resolution));
+  const size = Math.max(Math.abs(value), resolution);
+  if (size >= 1e-4 && size < 1e9) return value.toFixed(clamp(-place, 0, 15)).replace(/^-(?=[0.]+$)/, "");
+  return formatNumber(value, clamp(Math.floor(Math.log10(size)) - place + 1, 1, 15));
+}
+
+function formatEstimate(value, std, unit) {
+  if (value == null) return "–";
+  return `${formatTo(value, std / 10)} ± ${formatTo(std, std / 10)} ${unit ?? ""}`.trim();
+}
+
+const formatCount = (count) => count.toLocaleString("en");
+
+function formatDuration(seconds) {
+  if (seconds == null) return "–";
+  const units = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]];
+  const [size, unit] = units.find(([size]) => seconds >= (size > 1 ? 2 * size : 1)) ?? [1e-3, "ms"];
+  return `${formatNumber(seconds / size, 2)} ${unit}`;
+}
+
+const formatAge = (seconds) => (seconds == null ? "–" : seconds < 1 ? "just now" : `${formatDuration(Math.round(seconds))} ago`);
+
+/** In the browser's time zone, as the axes are. Swedish dates are written as ISO 8601 has them. */
+const formatTime = (seconds) => new Date(seconds * 1000).toLocaleString("sv");
+
+const sum = (items, value) => items.reduce((total, item) => total + value(item), 0);
+
+const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
+
+// A browser may be set to refuse storage. The page then works, and forgets.
+function recall(storage, key) {
+  try {
+    return window[storage].getItem(key);
+  } catch {
+    return null;
+  }
+}
+
+function remember(storage, key, value) {
+  try {
+    window[storage].setItem(key, value);
+  } catch {}
+}
+
+function themeButton() {
+  const root = document.documentElement;
+  root.dataset.theme = recall("localStorage", "kfstream-theme") ?? "";
+  const system = matchMedia("(prefers-color-scheme: dark)");
+  const announce = () => dispatchEvent(new Event("themechange"));
+  system.addEventListener("change", announce);
+  const onclick = () => {
+    const dark = root.dataset.theme ? root.dataset.theme === "dark" : system.matches;
+    root.dataset.theme = dark ? "light" : "dark";
+    remember("localStorage", "kfstream-theme", root.dataset.theme);
+    announce();
+  };
+  return el("button.quiet", { type: "button", "aria-label": "Switch between light and dark", onclick }, "◐");
+}

@@ -1,0 +1,71 @@
+"""A group's model, as the charts show it."""
+
+import io
+from typing import Any, Final
+
+from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
+
+from kfstream.config import AutoModel, EquationModel, GroupConfig, MatrixModel, PresetModel
+from kfstream.estimation.spec import FloatArray
+from kfstream.model import GroupModel
+
+_KINDS: Final = {EquationModel: "equations", MatrixModel: "matrices", PresetModel: "preset", AutoModel: "auto"}
+_GAINS: Final = {"kalman": "Kalman", "steady": "steady", "fixed": "fixed", "none": "none (open loop)"}
+
+
+def describe_model(group: GroupConfig, model: GroupModel, stream: str, gain: FloatArray | None) -> dict[str, Any]:
+    """`gain` is the stream's present corrector gain, if it has one."""
+    written = group.model.model_dump(exclude_unset=True, warnings=False) or {"preset": "auto"}
+    if values := group.parameters | group.overrides.get(stream, {}):
+        written |= values if isinstance(group.model, PresetModel) else {"parameters": group.model.parameters | values}
+    section, *place = group.model.keys_in_config
+    return {
+        "name": place[0] if section == "models" else None,
+        "kind": _KINDS[type(group.model)],
+        "step": group.step_ns / 1e9,
+        "filter": "linear" if model.spec.equations is None else group.method.upper(),
+        "gain": _GAINS[group.gain] if isinstance(group.gain, str) else "observer",
+        "gain_matrix": None if gain is None else gain[: len(model.states)].tolist(),
+        "states": [{"name": name, "unit": model.units.get(name) or None} for name in model.states],
+        "measurements": [
+            {"name": name, "unit": model.units.get(name) or None, "state": _measured_state(group, model, j)}
+            for j, name in enumerate(model.measurements)
+        ],
+        "inputs": list(model.inputs),
+        "definition": as_yaml(written),
+    }
+
+
+def _measured_state(group: GroupConfig, model: GroupModel, j: int) -> str | None:
+    """Return the state that a measurement equals, if there is one, so that the two can share a chart."""
+    if isinstance(group.model, EquationModel):
+        equals = str(group.model.measurements[model.measurements[j]].equals).strip()
+        return equals if equals in model.states else None
+    system = model.spec.systems[0]
+    row = system.C[j, : len(model.states)]
+    seen = row.nonzero()[0]
+    return model.states[seen[0]] if len(seen) == 1 and row[seen[0]] == 1 and not system.D[j].any() else None
+
+
+def as_yaml(content: dict[str, Any]) -> str:
+    """Write config the way people do, with each innermost mapping and each matrix on a line."""
+    yaml, text = YAML(), io.StringIO()
+    yaml.default_flow_style, yaml.width = False, 100
+    yaml.dump({key: _plain(value) for key, value in content.items()}, text)
+    return text.getvalue()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        mapping = CommentedMap({str(key): _plain(each) for key, each in value.items()})
+        if not any(isinstance(each, dict) for each in value.values()):
+            mapping.fa.set_flow_style()
+        return mapping
+    if isinstance(value, list | tuple):
+        items = CommentedSeq(map(_plain, value))
+        items.fa.set_flow_style()
+        return items
+    if isinstance(value, float):
+        return int(value) if value.is_integer() and abs(value) < 1e9 else float(value)
+    return str(value) if isinstance(value, str) else value

@@ -1,0 +1,73 @@
+"""A stream's steps as compact records, and as the columns that the charts take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kfstream.engine.output import STATUSES, VERDICTS, Estimates
+from kfstream.estimation.spec import RecordArray
+from kfstream.model import GroupModel
+
+
+def step_dtype(model: GroupModel) -> np.dtype[Any]:
+    """Values keep full precision, since a small signal may sit on a large offset. Spreads do not need it."""
+    n, m, p = len(model.states), len(model.measurements), len(model.inputs)
+    return np.dtype(
+        [
+            ("time_ns", "i8"),
+            ("state", "f8", (n,)),
+            ("measured", "f8", (m,)),
+            ("inputs", "f8", (p,)),
+            ("std", "f4", (n,)),
+            ("innovation", "f4", (m,)),
+            ("innovation_std", "f4", (m,)),
+            ("used", "?", (m,)),
+            ("status", "u1"),
+            ("verdict", "u1"),
+            ("reset", "?"),
+        ]
+    )
+
+
+def pack(batches: Sequence[Estimates], dtype: np.dtype[Any]) -> RecordArray:
+    """Return a record for each row of the batches."""
+    steps = np.empty(sum(len(batch.streams) for batch in batches), dtype)
+    with np.errstate(over="ignore"):
+        for name in dtype.names or ():
+            steps[name] = np.concatenate([getattr(batch, name) for batch in batches])
+    return steps
+
+
+def as_bytes(steps: RecordArray) -> RecordArray:
+    """View records as plain bytes, which numpy copies whole and not field by field."""
+    return steps.view(f"V{steps.itemsize}")
+
+
+def columns(steps: RecordArray, model: GroupModel) -> dict[str, Any]:
+    """Return one stream's steps as lists by name. A gap is NaN, which is encoded as null."""
+    return {
+        "time": (steps["time_ns"] / 1e9).tolist(),
+        "status": [STATUSES[status] for status in steps["status"].tolist()],
+        "verdict": [VERDICTS[verdict] for verdict in steps["verdict"].tolist()],
+        "reset": steps["reset"].tolist(),
+        "states": {
+            name: {"value": steps["state"][:, i].tolist(), "std": _short(steps["std"][:, i])}
+            for i, name in enumerate(model.states)
+        },
+        "measurements": {
+            name: {
+                "value": steps["measured"][:, j].tolist(),
+                "used": steps["used"][:, j].tolist(),
+                "innovation": _short(steps["innovation"][:, j]),
+                "innovation_std": _short(steps["innovation_std"][:, j]),
+            }
+            for j, name in enumerate(model.measurements)
+        },
+        "inputs": {name: steps["inputs"][:, k].tolist() for k, name in enumerate(model.inputs)},
+    }
+
+
+def _short(values: RecordArray) -> list[float]:
+    # Single precision would otherwise be written with ten digits that mean nothing.
+    return [float(f"{value:.6g}") for value in values.tolist()]

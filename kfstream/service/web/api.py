@@ -1,0 +1,205 @@
+"""The JSON API's answers."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, Final
+from urllib.parse import unquote
+
+import numpy as np
+
+from kfstream import __version__
+from kfstream.charts import excerpt
+from kfstream.charts.description import describe_model
+from kfstream.charts.innovations import statistics_of
+from kfstream.charts.steps import columns, pack, step_dtype
+from kfstream.config.topics import encode_level
+from kfstream.engine.output import STATUSES, VERDICTS, Estimates, Shifted
+from kfstream.service.runtime import Runtime
+from kfstream.service.web.fleet import FLEET_STATUSES, Row, rank, tally
+from kfstream.service.web.history import MOST_STEPS, History
+
+MOST_LISTED: Final = 1000
+
+
+class RequestError(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def why_not_ready(runtime: Runtime) -> str | None:
+    if runtime.ready:
+        return None
+    condition = runtime.condition
+    if condition.problem and not condition.subscribed:
+        return condition.problem
+    return "the topics are not yet subscribed" if runtime.compiled else "the filters are being compiled"
+
+
+class Api:
+    def __init__(self, runtime: Runtime, history: History) -> None:
+        self._runtime = runtime
+        self._history = history
+
+    def status(self) -> dict[str, Any]:
+        runtime, now_ns = self._runtime, time.time_ns()
+        condition = runtime.condition
+        store = {"ok": condition.store_ok, "set_aside": condition.store_set_aside, "bytes": condition.store_bytes}
+        return {
+            "version": __version__,
+            "time": now_ns / 1e9,
+            "uptime": (now_ns - condition.started_ns) / 1e9,
+            "ready": runtime.ready,
+            "not_ready": why_not_ready(runtime),
+            "broker": {
+                "address": condition.broker,
+                "connected": condition.connected,
+                "output_connected": condition.output_connected,
+                "catching_up": condition.catching_up,
+                "problem": condition.problem,
+            },
+            "messages": {
+                name: getattr(condition, name)
+                for name in ("received", "published", "output_dropped", "input_queue", "output_queue")
+            },
+            "store": None if condition.store_ok is None else store,
+            "reload": {
+                "done": condition.reloads,
+                "refused": condition.reload_failures,
+                "error": excerpt(condition.reload_error),
+            },
+            "groups": self._groups(),
+            "drops": self._drops(now_ns),
+        }
+
+    async def streams(self, query: Mapping[str, str]) -> dict[str, Any]:
+        """List streams, the worst first."""
+        runtime = self._runtime
+        offset, limit = _whole(query, "offset", 0, 10**9), _whole(query, "limit", 100, MOST_LISTED)
+        groups = _chosen(query, "group", list(runtime.models))
+        verdicts, statuses = _chosen(query, "verdict", VERDICTS), _chosen(query, "status", FLEET_STATUSES)
+        fleets = {group: runtime.engine.fleet(group) for group in groups if runtime.compiled}
+        total, rows = await rank(fleets, query.get("search", ""), verdicts, statuses, offset, limit)
+        listed = []
+        for start in range(0, len(rows), 100):
+            await asyncio.sleep(0)
+            listed += self._listed([row for row in rows[start : start + 100] if row.stream in runtime.engine])
+        return {"total": total, "offset": offset, "streams": listed}
+
+    def stream(self, path: str, query: Mapping[str, str]) -> dict[str, Any]:
+        """Tell all that is known of the stream that a URL's path names."""
+        runtime, engine = self._runtime, self._runtime.engine
+        steps = _whole(query, "steps", MOST_STEPS, MOST_STEPS)
+        # An id may itself hold percent signs. It is taken encoded once more, as is proper, or pasted as it is.
+        names = (unquote(path), "/".join(encode_level(unquote(level)) for level in path.split("/")))
+        stream = next((name for name in names if runtime.compiled and "#" not in name and name in engine), None)
+        if stream is None:
+            raise RequestError(404, f"there is no stream {excerpt(names[0])}")
+        name = stream.partition("/")[0]
+        group, model = runtime.config.streams[name], runtime.models[name]
+        latest = engine.latest(name, [stream])
+        if not latest.streams:
+            described = describe_model(group, model, stream, None)
+            return {"stream": stream, "group": name, "status": "waiting", "verdict": "undetermined", "model": described}
+
+        fleet, (health,) = engine.fleet(name), engine.health([stream])
+        history = self._history.groups[name].steps(stream)
+        if not len(history):
+            history = pack([latest], step_dtype(model))
+        return {
+            "stream": stream,
+            "group": name,
+            "status": STATUSES[latest.status[0]],
+            "verdict": health.verdict,
+            "age": _age(int(fleet.heard_ns[fleet.streams.index(stream)])),
+            **_values(latest, 0, model.states),
+            "forecast": _shifted(latest.forecast, model.states),
+            "smoothed": _shifted(latest.smoothed, model.states),
+            "covariance": engine.covariance(stream)[: len(model.states), : len(model.states)].tolist(),
+            "findings": health.findings,
+            "resets": health.resets,
+            "innovations": {
+                measurement: statistics_of(window, group.health.lags)
+                | {"rejected": health.measurements[measurement].rejected}
+                for measurement, window in engine.innovations(stream).items()
+            },
+            "model": describe_model(group, model, stream, engine.gain(stream)),
+            "history": columns(history[max(0, len(history) - steps) :], model),
+        }
+
+    def _listed(self, rows: list[Row]) -> list[dict[str, Any]]:
+        engine = self._runtime.engine
+        listed: dict[str, dict[str, Any]] = {
+            row.stream: {"stream": row.stream, "group": row.group, "status": row.status, "verdict": row.verdict}
+            | {"age": _age(row.heard_ns), "findings": [], "time": None, "state": None, "std": None, "units": {}}
+            for row in rows
+        }
+        for group in {row.group for row in rows}:
+            model = self._runtime.models[group]
+            units = {state: model.units.get(state) or None for state in model.states}
+            latest = engine.latest(group, [row.stream for row in rows if row.group == group])
+            for index, health in enumerate(engine.health(latest.streams)):
+                codes = list(dict.fromkeys(finding.code for finding in health.findings))
+                listed[health.stream] |= _values(latest, index, model.states) | {"findings": codes, "units": units}
+        return list(listed.values())
+
+    def _groups(self) -> list[dict[str, Any]]:
+        runtime = self._runtime
+        totals = runtime.engine.totals() if runtime.compiled else {}
+        groups = []
+        for name, group in runtime.config.streams.items():
+            verdicts, statuses = tally(runtime.engine.fleet(name) if name in totals else None)
+            counts = totals[name]._asdict() if name in totals else {}
+            groups.append(
+                {
+                    "name": name,
+                    "topics": list(dict.fromkeys(source.subscription for source in group.sources)),
+                    "step": group.step_ns / 1e9,
+                    "step_lag": runtime.condition.step_lag_s.get(name),
+                    **{total: int(counts.get(total, 0)) for total in ("streams", "steps", "resets", "used")},
+                    "verdicts": verdicts,
+                    "statuses": statuses,
+                }
+            )
+        return groups
+
+    def _drops(self, now_ns: int) -> list[dict[str, Any]]:
+        drops = []
+        for group, counts in self._runtime.dropped().items():
+            for reason, samples in counts.items():
+                if samples:
+                    time_ns, origin, detail = self._runtime.drop_examples.get((group, reason), (None, "", ""))
+                    age = None if time_ns is None else max(0, now_ns - time_ns) / 1e9
+                    example = {"origin": excerpt(origin), "detail": excerpt(detail), "age": age}
+                    drops.append({"group": group, "reason": reason.label, "samples": int(samples), **example})
+        return drops
+
+
+def _age(heard_ns: int) -> float:
+    return max(0, time.time_ns() - heard_ns) / 1e9
+
+
+def _values(estimates: Estimates | Shifted, row: int, states: Sequence[str]) -> dict[str, Any]:
+    return {
+        "time": int(estimates.time_ns[row]) / 10**9,
+        "state": dict(zip(states, estimates.state[row].tolist(), strict=True)),
+        "std": dict(zip(states, estimates.std[row].tolist(), strict=True)),
+    }
+
+
+def _shifted(shifted: Shifted | None, states: Sequence[str]) -> dict[str, Any] | None:
+    return None if shifted is None or np.isnan(shifted.state[0]).any() else _values(shifted, 0, states)
+
+
+def _whole(query: Mapping[str, str], key: str, default: int, most: int) -> int:
+    text = query.get(key, str(default))
+    if not (text.isascii() and text.isdigit() and len(text) < 12 and int(text) <= most):
+        raise RequestError(400, f"{key} must be a whole number from 0 to {most}")
+    return int(text)
+
+
+def _chosen(query: Mapping[str, str], key: str, choices: Sequence[str]) -> Sequence[str]:
+    if key in query and query[key] not in choices:
+        raise RequestError(400, f"{key} must be one of: {', '.join(choices)}")
+    return [query[key]] if key in query else choices

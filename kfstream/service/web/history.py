@@ -1,0 +1,156 @@
+"""Each stream's recent steps, in a fixed amount of memory, so that its charts are full when they open."""
+
+from collections.abc import Callable
+from itertools import chain
+
+import numpy as np
+
+from kfstream.charts.steps import as_bytes, pack, step_dtype
+from kfstream.engine.output import Estimates, Output
+from kfstream.estimation.spec import IntArray, RecordArray
+from kfstream.model import GroupModel
+from kfstream.service.runtime import Runtime
+
+MOST_STEPS = 600
+MOST_WATCHED = 16
+"""In each group, the streams last looked at keep `MOST_STEPS` however large the fleet is."""
+# Filing costs much the same for one row as for hundreds, so batches wait until there are this many rows or batches.
+_WAITING_ROWS = 4096
+_WAITING_BATCHES = 128
+
+
+class GroupHistory:
+    """A ring for each stream. The rings get shorter as there come to be more of them."""
+
+    def __init__(self, model: GroupModel, budget_bytes: int, exists: Callable[[str], bool]) -> None:
+        self.names = (model.states, model.measurements, model.inputs)
+        self._dtype = step_dtype(model)
+        self._budget_bytes = budget_bytes
+        self._exists = exists
+        self._slots: dict[str, int] = {}
+        self._free: list[int] = []
+        self._rings = as_bytes(np.zeros((0, 1), self._dtype))
+        self._written = np.zeros(0, np.int64)
+        self._watched: dict[str, RecordArray] = {}
+        self._waiting: list[Estimates] = []
+        self._waiting_rows = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._rings.nbytes
+
+    def add(self, estimates: Estimates) -> None:
+        self._waiting.append(estimates)
+        self._waiting_rows += len(estimates.streams)
+        if self._waiting_rows >= _WAITING_ROWS or len(self._waiting) >= _WAITING_BATCHES:
+            self._file()
+
+    def forget(self, stream: str) -> None:
+        self._file()
+        self._release(stream)
+
+    def set_budget(self, budget_bytes: int) -> None:
+        if budget_bytes != self._budget_bytes:
+            self._budget_bytes = budget_bytes
+            self._resize(len(self._written))
+
+    def steps(self, stream: str) -> RecordArray:
+        """Return the stream's steps in time order, each as last revised. It is watched from now on."""
+        self._file()
+        if stream not in self._slots:
+            return np.zeros(0, self._dtype)
+        kept = self._watched.pop(stream, None)
+        if kept is None:
+            slot, depth = self._slots[stream], self._rings.shape[1]
+            kept = self._rings[slot, np.arange(max(0, self._written[slot] - depth), self._written[slot]) % depth]
+        self._watched[stream] = kept
+        if len(self._watched) > MOST_WATCHED:
+            del self._watched[next(iter(self._watched))]
+        newest_first = kept[::-1].copy().view(self._dtype)
+        return newest_first[np.unique(newest_first["time_ns"], return_index=True)[1]]
+
+    def _file(self) -> None:
+        batches, self._waiting, self._waiting_rows = self._waiting, [], 0
+        streams = list(chain.from_iterable(batch.streams for batch in batches))
+        if not streams:
+            return
+        steps = as_bytes(pack(batches, self._dtype))
+        slots = self._slots_of(streams)
+        for stream, kept in self._watched.items():
+            self._watched[stream] = np.concatenate([kept, steps[slots == self._slots[stream]]])[-MOST_STEPS:]
+
+        order = np.argsort(slots, kind="stable")
+        slots = slots[order]
+        starts = np.flatnonzero(np.diff(slots, prepend=-1))
+        lengths = np.diff(starts, append=len(slots))
+        number = self._written[slots] + np.arange(len(slots)) - np.repeat(starts, lengths)
+        self._written[slots[starts]] += lengths
+        depth = self._rings.shape[1]
+        fits = number >= self._written[slots] - depth
+        self._rings[slots[fits], number[fits] % depth] = steps[order[fits]]
+
+    def _slots_of(self, streams: list[str]) -> IntArray:
+        try:
+            return np.fromiter(map(self._slots.__getitem__, streams), np.int64, len(streams))
+        except KeyError:
+            wanted = dict.fromkeys(streams)
+            new = [stream for stream in wanted if stream not in self._slots]
+        if len(new) > len(self._free):
+            # A reload or `Engine.release` can take a stream away with no event.
+            for stream in [known for known in self._slots if not self._exists(known) and known not in wanted]:
+                self._release(stream)
+            # Room to spare, or steady churn would make that search run for every batch.
+            needed = len(self._slots) + len(new)
+            self._resize(max(len(self._written), 1 << (needed + needed // 8).bit_length()))
+        for stream in new:
+            self._slots[stream] = self._free.pop()
+        return self._slots_of(streams)
+
+    def _release(self, stream: str) -> None:
+        self._watched.pop(stream, None)
+        if (slot := self._slots.pop(stream, None)) is not None:
+            self._written[slot] = 0
+            self._free.append(slot)
+
+    def _resize(self, capacity: int) -> None:
+        old, held = self._rings, len(self._written)
+        depth = min(max(self._budget_bytes // max(1, capacity * self._dtype.itemsize), 1), MOST_STEPS)
+        if (capacity, depth) == old.shape:
+            return
+        kept = np.minimum(self._written, min(depth, old.shape[1]))
+        self._rings = as_bytes(np.zeros((capacity, depth), self._dtype))
+        if width := int(kept.max(initial=0)):
+            places = ((self._written - kept)[:, None] + np.arange(width)) % old.shape[1]
+            self._rings[:held, :width] = np.take_along_axis(old, places, axis=1)
+        self._written = np.concatenate([kept, np.zeros(capacity - held, np.int64)])
+        self._free += range(capacity - 1, held - 1, -1)
+
+
+class History:
+    """The history of every group, which share `http.history_mb` equally."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self.groups: dict[str, GroupHistory] = {}
+        self.follow_config()
+
+    def follow_config(self) -> None:
+        """Keep what is known of groups whose names are unchanged, so that a retuning shows on one chart."""
+        runtime = self._runtime
+        share = int(runtime.config.http.history_mb * 2**20) // len(runtime.models)
+        before, self.groups = self.groups, {}
+        for name, model in runtime.models.items():
+            group = before.get(name)
+            if group is None or group.names != (model.states, model.measurements, model.inputs):
+                group = GroupHistory(model, share, lambda stream: stream in runtime.engine)
+            group.set_budget(share)
+            self.groups[name] = group
+
+    def observe(self, output: Output) -> None:
+        if (group := self.groups.get(output.group)) is None:
+            return
+        if output.estimates is not None:
+            group.add(output.estimates)
+        for event in output.events:
+            if event.kind == "forgotten":
+                group.forget(event.stream)

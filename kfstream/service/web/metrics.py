@@ -1,0 +1,181 @@
+"""The Prometheus metrics. A scrape is made in slices, and the daemon works between them."""
+
+import asyncio
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Final
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from kfstream import __version__
+from kfstream.engine.output import STATUSES
+from kfstream.service.runtime import Runtime
+from kfstream.service.web.fleet import tally
+
+CONTENT_TYPE: Final = "text/plain; version=0.0.4; charset=utf-8"
+_STREAMS_IN_A_SLICE: Final = 50
+
+
+@dataclass(frozen=True, slots=True)
+class _Collected(Collector):
+    family: Metric
+
+    def collect(self) -> Iterable[Metric]:
+        return [self.family]
+
+
+class Metrics:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._collectors = [ProcessCollector(registry=None), *runtime.collectors]
+
+    async def scrape(self) -> bytes:
+        # The format wants each family in one piece, under one heading.
+        pieces: dict[str, list[bytes]] = {}
+        for families in self._slices():
+            for family in families:
+                text = generate_latest(_Collected(family))
+                if family.name in pieces:
+                    text = text.split(b"\n", 2)[2]
+                pieces.setdefault(family.name, []).append(text)
+            await asyncio.sleep(0)
+        return b"".join(text for family in pieces.values() for text in family)
+
+    def _slices(self) -> Iterator[Iterable[Metric]]:
+        runtime = self._runtime
+        yield _daemon_families(runtime)
+        for collector in self._collectors:
+            yield collector.collect()
+
+        models, dropped = runtime.models, runtime.dropped()
+        totals = runtime.engine.totals() if runtime.compiled else {}
+        shares = share_out(
+            {name: each.streams for name, each in totals.items()}, runtime.config.http.metrics.max_streams
+        )
+        for group in models:
+            # Each pause may have let a reload in.
+            if group not in runtime.models:
+                continue
+            fleet = runtime.engine.fleet(group) if group in totals else None
+            counts = totals[group]._asdict() if group in totals else {}
+            exported = fleet.streams[: shares[group]] if fleet else []
+            drops = {reason.label: samples for reason, samples in dropped[group].items()}
+            lag_s = runtime.condition.step_lag_s.get(group)
+            yield _group_families(group, counts, drops, *tally(fleet), len(exported), lag_s)
+            for start in range(0, len(exported), _STREAMS_IN_A_SLICE):
+                if streams := [
+                    each for each in exported[start : start + _STREAMS_IN_A_SLICE] if each in runtime.engine
+                ]:
+                    yield [*_health_families(runtime, streams), *_estimate_families(runtime, group, streams)]
+
+
+def share_out(wanted: dict[str, int], limit: int) -> dict[str, int]:
+    """Divide a limit among groups, so that a large one cannot crowd out a small one."""
+    shares: dict[str, int] = {}
+    for group in sorted(wanted, key=wanted.__getitem__):
+        shares[group] = min(wanted[group], limit // (len(wanted) - len(shares)))
+        limit -= shares[group]
+    return shares
+
+
+def _gauge(name: str, text: str, value: float | None = None, labels: Sequence[str] | None = None) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"kfstream_{name}", text, value, labels)
+
+
+def _counter(
+    name: str, text: str, value: float | None = None, labels: Sequence[str] | None = None
+) -> CounterMetricFamily:
+    return CounterMetricFamily(f"kfstream_{name}", text, value, labels)
+
+
+def _filled(family: GaugeMetricFamily | CounterMetricFamily, values: dict[str, int], *labels: str) -> Metric:
+    for last_label, value in values.items():
+        family.add_metric([*labels, last_label], value)
+    return family
+
+
+def _daemon_families(runtime: Runtime) -> Iterator[Metric]:
+    now = runtime.condition
+    yield _filled(_gauge("build_info", "Always 1; the label is the version.", labels=["version"]), {__version__: 1})
+    yield _gauge("ready", "1 once the filters are compiled and the topics subscribed.", runtime.ready)
+    if runtime.config.kafka is None:
+        yield _gauge("mqtt_connected", "1 while connected to the broker for input.", now.connected)
+        yield _gauge("mqtt_output_connected", "1 while connected to the broker for output.", now.output_connected)
+    yield _gauge("catching_up", "1 while a backlog is read, and the clock closes no step.", now.catching_up)
+    yield _counter("messages_received", "Messages that came in.", now.received)
+    yield _counter("messages_published", "Messages that were sent out.", now.published)
+    yield _counter("output_dropped", "Outgoing messages that were lost.", now.output_dropped)
+    queues = {"input": now.input_queue, "output": now.output_queue}
+    yield _filled(_gauge("queue_messages", "Messages that wait in a queue.", labels=["queue"]), queues)
+    yield _counter("config_reloads", "Reloads that took effect.", now.reloads)
+    yield _counter("config_reload_failures", "Reloads that were refused.", now.reload_failures)
+    yield _gauge("config_last_reload_successful", "0 if the latest reload was refused.", not now.reload_error)
+    if now.store_ok is not None:
+        yield _gauge("store_ok", "1 if the latest write to the store succeeded.", now.store_ok)
+        yield _counter("store_errors", "Writes to the store that failed.", now.store_errors)
+        yield _gauge("store_set_aside", "1 if a damaged store was set aside in this run.", now.store_set_aside)
+        yield _gauge("store_size_bytes", "Size of the store on disk.", now.store_bytes)
+        yield _counter("checkpoints", "Checkpoints that were completed.", now.checkpoints)
+        if now.checkpoint_ns:
+            yield _gauge("checkpoint_timestamp_seconds", "When the latest checkpoint ended.", now.checkpoint_ns / 1e9)
+
+
+def _group_families(
+    group: str,
+    totals: dict[str, int],
+    drops: dict[str, int],
+    verdicts: dict[str, int],
+    statuses: dict[str, int],
+    exported: int,
+    lag_s: float | None,
+) -> Iterator[Metric]:
+    for name, total, text in (
+        ("steps", "steps", "Steps that were closed."),
+        ("resets", "resets", "Times that a stream was started afresh."),
+        ("samples_used", "used", "Samples that went into an estimate."),
+    ):
+        yield _filled(_counter(name, text, labels=["group"]), {group: totals.get(total, 0)})
+    yield _filled(_counter("samples_dropped", "Samples that were not used.", labels=["group", "reason"]), drops, group)
+    yield _filled(_gauge("streams", "Streams by verdict.", labels=["group", "verdict"]), verdicts, group)
+    yield _filled(_gauge("streams_by_status", "Streams by status.", labels=["group", "status"]), statuses, group)
+    beyond = _gauge("streams_without_series", "Streams beyond http.metrics.max_streams.", labels=["group"])
+    yield _filled(beyond, {group: sum(verdicts.values()) - exported})
+    if lag_s is not None:
+        lag = _gauge("step_lag_seconds", "How long after its end the newest step was closed.", labels=["group"])
+        lag.add_metric([group], lag_s)
+        yield lag
+
+
+def _health_families(runtime: Runtime, streams: list[str]) -> Iterable[Metric]:
+    labels = ["stream", "measurement"]
+    whiteness = _gauge("innovation_whiteness_pvalue", "Ljung-Box p-value of the window's innovations.", labels=labels)
+    nis = _gauge("innovation_nis", "Mean square of the window's normalised innovations; 1 is right.", labels=labels)
+    bias = _gauge("innovation_bias", "Mean of the window's normalised innovations; 0 is right.", labels=labels)
+    unhealthy = _gauge("stream_unhealthy", "1 while the stream's verdict is unhealthy.", labels=["stream"])
+    findings = _gauge("stream_finding", "1 for each finding that stands.", labels=[*labels, "code"])
+    for health in runtime.engine.health(streams):
+        unhealthy.add_metric([health.stream], health.verdict == "unhealthy")
+        for name, code in dict.fromkeys((each.measurement or "", each.code) for each in health.findings):
+            findings.add_metric([health.stream, name, code], 1)
+        for name, window in health.measurements.items():
+            for family, value in ((whiteness, window.whiteness_p), (nis, window.nis), (bias, window.bias)):
+                if value is not None:
+                    family.add_metric([health.stream, name], value)
+    return whiteness, nis, bias, unhealthy, findings
+
+
+def _estimate_families(runtime: Runtime, group: str, streams: list[str]) -> Iterable[Metric]:
+    # With no connection the clock closes no step, so estimates grow old without being marked stale.
+    if not (runtime.config.http.metrics.estimates and runtime.condition.connected):
+        return ()
+    value = _gauge("estimate", "The latest estimate of a state; absent while stale.", labels=["stream", "state"])
+    spread = _gauge("estimate_std", "The standard deviation of that estimate.", labels=["stream", "state"])
+    latest = runtime.engine.latest(group, streams)
+    for row, stream in enumerate(latest.streams):
+        if STATUSES[latest.status[row]] != "stale":
+            for i, state in enumerate(runtime.models[group].states):
+                value.add_metric([stream, state], latest.state[row, i])
+                spread.add_metric([stream, state], latest.std[row, i])
+    return value, spread

@@ -1,0 +1,189 @@
+"""Listens, checks the token, and routes."""
+
+import asyncio
+import contextlib
+import errno
+import hmac
+import ipaddress
+import logging
+import os
+from collections.abc import AsyncIterator
+from typing import Any, Final
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from kfstream import charts
+from kfstream.config.http import HttpConfig
+from kfstream.errors import UserError
+from kfstream.service.runtime import Runtime
+from kfstream.service.web import metrics
+from kfstream.service.web.api import Api, RequestError, why_not_ready
+from kfstream.service.web.history import History
+
+logger = logging.getLogger(__name__)
+
+_SPARE_PORTS: Final = 9
+_HEADERS: Final = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+_FILES: Final = {
+    "/": ("text/html", ["index.html"]),
+    "/page.css": ("text/css", [*charts.STYLES]),
+    "/page.js": ("text/javascript", [*charts.SCRIPTS, "fleet.js", "live.js"]),
+    "/icon.svg": ("image/svg+xml", ["icon.svg"]),
+}
+# The page's own files hold no data, and a supervisor's probes carry no token.
+_OPEN_PATHS: Final = {*_FILES, "/healthz", "/readyz"}
+
+
+@contextlib.asynccontextmanager
+async def serve_http(runtime: Runtime) -> AsyncIterator[str | None]:
+    """Serve while the block runs. Gives the page's URL, or None if `http.listen` is off.
+
+    Raises `UserError` if an address that the user set cannot be had.
+    """
+    settings = runtime.config.http
+    async with contextlib.AsyncExitStack() as stack:
+
+        def attach(listeners: list[Any], listener: object) -> None:
+            listeners.append(listener)
+            stack.callback(listeners.remove, listener)
+
+        def warn_if_moved() -> None:
+            if runtime.config.http.address != settings.address:
+                logger.warning("http.listen has changed, which takes a restart")
+
+        attach(runtime.reload_listeners, warn_if_moved)
+        if settings.address is None:
+            yield None
+            return
+        history = History(runtime)
+        attach(runtime.listeners, history.observe)
+        attach(runtime.reload_listeners, history.follow_config)
+        application = _Routes(runtime, Api(runtime, history), metrics.Metrics(runtime)).application()
+        runner = web.AppRunner(application, access_log=None, shutdown_timeout=1.0, logger=_RequestLog(runtime))
+        await runner.setup()
+        stack.push_async_callback(runner.cleanup)
+        url = await _listen(runner, settings, *settings.address)
+        logger.info("the page and metrics are at %s", url)
+        yield url
+
+
+async def _listen(runner: web.AppRunner, settings: HttpConfig, host: str, port: int) -> str:
+    chosen = "listen" in settings.model_fields_set
+    for candidate in [port] if chosen else [*range(port, port + 1 + _SPARE_PORTS), 0]:
+        try:
+            await web.TCPSite(runner, host, candidate).start()
+            break
+        except OSError as error:
+            if chosen or candidate == 0:
+                busy = error.errno == errno.EADDRINUSE
+                cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror or str(error)
+                cause = "the port is in use, perhaps by another kfstream" if busy else cause
+                raise UserError(
+                    f"http.listen: cannot listen on {settings.listen}: {cause}. Choose another address, or `off`."
+                ) from None
+    bound, bound_port = runner.addresses[0][:2]
+    if not chosen and bound_port != port:
+        logger.warning("port %d is in use, so HTTP is on port %d; set http.listen to fix it", port, bound_port)
+    address = ipaddress.ip_address(bound)
+    if not address.is_loopback and settings.secret is None:
+        logger.warning("anyone who can reach %s can read the estimates; set http.token to ask for one", settings.listen)
+    if address.is_unspecified:
+        bound = "127.0.0.1" if address.version == 4 else "::1"
+    return f"http://[{bound}]:{bound_port}" if address.version == 6 else f"http://{bound}:{bound_port}"
+
+
+class _RequestLog(logging.Logger):
+    """Takes aiohttp's complaints, which would otherwise quote a malformed request, token and all, each time."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__(__name__, logging.WARNING)
+        self._limited = runtime.log
+
+    def handle(self, record: logging.LogRecord) -> None:
+        cause = record.exc_info[1] if record.exc_info else None
+        self._limited.write(logging.WARNING, "http", f"an HTTP request could not be served: {type(cause).__name__}")
+
+
+def _json(content: object, status: int = 200) -> web.Response:
+    # msgspec writes NaN and infinity as null, so this is strict JSON.
+    return web.Response(body=msgspec.json.encode(content), status=status, content_type="application/json")
+
+
+class _Routes:
+    def __init__(self, runtime: Runtime, api: Api, scraper: metrics.Metrics) -> None:
+        self._runtime, self._api, self._scraper = runtime, api, scraper
+        self._files = {path: "\n".join(map(charts.asset, names)) for path, (_, names) in _FILES.items()}
+        self._turn = asyncio.Lock()
+
+    def application(self) -> web.Application:
+        application = web.Application(middlewares=[self._guard])
+        application.add_routes(
+            [
+                web.get("/healthz", self._healthz),
+                web.get("/readyz", self._readyz),
+                web.get("/metrics", self._metrics),
+                web.get("/api/status", self._status),
+                web.get("/api/streams", self._streams),
+                web.get("/api/streams/{stream:(?s:.+)}", self._stream),
+                *(web.get(path, self._file) for path in _FILES),
+            ]
+        )
+        return application
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            if request.path in _OPEN_PATHS:
+                response = await handler(request)
+            elif self._is_allowed(request):
+                # One at a time, with a pause after each, so that a crowd of readers cannot hold up a step.
+                async with self._turn:
+                    response = await handler(request)
+                    await asyncio.sleep(0)
+            else:
+                response = _json({"error": "send the token as the header `Authorization: Bearer TOKEN`"}, 401)
+                response.headers["WWW-Authenticate"] = "Bearer"
+        except RequestError as error:
+            response = _json({"error": str(error)}, error.status)
+        except web.HTTPException:
+            raise
+        except Exception as error:
+            self._runtime.log.write(logging.ERROR, "handler", f"internal error in {request.path}: {error!r}")
+            response = _json({"error": "internal error; see the daemon's log"}, 500)
+        response.headers.update(_HEADERS)
+        return response
+
+    def _is_allowed(self, request: web.Request) -> bool:
+        secret = self._runtime.config.http.secret
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        offered = given.strip().encode(errors="replace")
+        return secret is None or (scheme.lower() == "bearer" and hmac.compare_digest(offered, secret.encode()))
+
+    async def _healthz(self, _: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _readyz(self, _: web.Request) -> web.Response:
+        reason = why_not_ready(self._runtime)
+        return web.Response(text=f"not ready: {reason}\n", status=503) if reason else web.Response(text="ready\n")
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        return web.Response(body=await self._scraper.scrape(), headers={"Content-Type": metrics.CONTENT_TYPE})
+
+    async def _status(self, _: web.Request) -> web.Response:
+        return _json(self._api.status())
+
+    async def _streams(self, request: web.Request) -> web.Response:
+        return _json(await self._api.streams(request.query))
+
+    async def _stream(self, request: web.Request) -> web.Response:
+        return _json(self._api.stream(request.rel_url.raw_path.removeprefix("/api/streams/"), request.query))
+
+    async def _file(self, request: web.Request) -> web.Response:
+        return web.Response(text=self._files[request.path], content_type=_FILES[request.path][0])
