@@ -1,6 +1,8 @@
 """A source: which messages feed a group, and where the values are in them."""
 
+import re
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Final, Literal, Self, TypeAlias
 from zoneinfo import ZoneInfo, available_timezones
@@ -8,7 +10,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
 from kfstream.config.durations import Duration, PositiveDuration
-from kfstream.config.paths import PathSetting
+from kfstream.config.paths import PathSetting, PayloadPath
 from kfstream.config.section import Mistake, Number, Section, Text, as_list, suggest
 from kfstream.config.topics import TopicPattern
 
@@ -88,10 +90,17 @@ class TimeConfig(Section):
 
     @field_validator("format")
     @classmethod
-    def _has_directives(cls, written: str | None) -> str | None:
-        if written is not None and "%" not in written:
-            raise ValueError('must be a strptime format, such as "%d/%m/%Y %H:%M:%S"')
-        return written
+    def _reads_a_date(cls, written: str | None) -> str | None:
+        if written is None:
+            return None
+        example = datetime(2025, 3, 1, tzinfo=UTC)
+        try:
+            # Only a format that holds the date can read back what it writes.
+            if datetime.strptime(example.strftime(written), written).date() == example.date():
+                return written
+        except (ValueError, re.error):
+            pass
+        raise ValueError('must be a strptime format with a whole date in it, such as "%d/%m/%Y %H:%M:%S"')
 
 
 class QualityConfig(Section):
@@ -142,6 +151,8 @@ class SourceConfig(Section):
     """How late this source's samples may be. Default: the group's."""
     stale_after_ns: PositiveDuration | None = Field(None, alias="stale_after")
     """The silence after which this source counts as silent. Default: the group's."""
+    rebirth: bool = False
+    """For Sparkplug: ask an edge node to repeat its births when its data cannot be read. This writes to the node."""
 
     _slots: tuple[int, ...] = ()
     _shared: bool = False
@@ -159,9 +170,27 @@ class SourceConfig(Section):
                 raise Mistake(f"the topic already captures {{{name}}}", "key", name)
         return self
 
+    @model_validator(mode="after")
+    def _settings_suit_the_format(self) -> Self:
+        unused = {
+            "json": ["rebirth"],
+            "influx": ["rebirth", "each"],
+            "senml": ["rebirth", "each", "time", "quality"],
+            "sparkplug": ["each", "time", "quality", "where", "key"],
+        }
+        for key in unused[self.format]:
+            if getattr(self, key):
+                raise Mistake(f"does not apply to `format: {self.format}`", key)
+        return self
+
     @cached_property
     def pattern(self) -> TopicPattern:
-        return TopicPattern.parse(self.topic)
+        return TopicPattern.parse(_any_sparkplug_type(self.topic) if self.format == "sparkplug" else self.topic)
+
+    @property
+    def conditions(self) -> list[tuple[PayloadPath, tuple[Any, ...]]]:
+        """`where`, with its paths parsed."""
+        return [(PayloadPath.parse(path), values) for path, values in self.where.items()]
 
     @property
     def subscription(self) -> str:
@@ -171,6 +200,9 @@ class SourceConfig(Section):
     @property
     def subscriptions(self) -> tuple[str, ...]:
         """Every filter that it needs. Sparkplug's data cannot be read without the births and deaths beside it."""
+        levels = self.pattern.levels
+        if self.format == "sparkplug" and len(levels) == 5 and levels[-1] != "#":
+            return self.subscription, "/".join(levels[:4])
         return (self.subscription,)
 
     @property
@@ -192,3 +224,14 @@ class SourceConfig(Section):
         source = self.model_copy()
         source._slots, source._shared = slots, shared
         return source
+
+
+def _any_sparkplug_type(topic: str) -> str:
+    """Births, data and deaths all belong to one stream, so the level of the message's type never names it."""
+    levels = topic.split("/")
+    if levels[-1] == "#" and len(levels) in (2, 3):
+        levels = [levels[0], "+" if len(levels) == 2 else levels[1], "+", "#"]
+    if levels[0] != SPARKPLUG_NAMESPACE or len(levels) not in (4, 5):
+        shape = f"{SPARKPLUG_NAMESPACE}/<group>/DDATA/<node>/<device>, or {SPARKPLUG_NAMESPACE}/<group>/NDATA/<node>"
+        raise Mistake(f"a Sparkplug topic is {shape}", "topic")
+    return "/".join([*levels[:2], "{_}", *levels[3:]])

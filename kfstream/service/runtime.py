@@ -164,6 +164,11 @@ class Runtime:
         return output
 
     def _explain(self, drop: Drop) -> None:
+        if not drop.samples:
+            key = drop.group, drop.reason, "advice"
+            self.log.write(logging.WARNING, key, f"{drop.origin}: {drop.detail}", group=drop.group)
+            self.drop_examples.setdefault(key[:2], DropExample(time.time_ns(), drop.origin, drop.detail))
+            return
         self.drop_examples[drop.group, drop.reason] = DropExample(time.time_ns(), drop.origin, drop.detail)
         routine = drop.reason in (Reason.DUPLICATE, Reason.RETAINED, Reason.WAITING, Reason.OUTLIER)
         self.log.write(

@@ -1,0 +1,40 @@
+"""CPU time to decode a message, beside `json.loads` alone on the same payloads."""
+
+import json
+import time
+
+from kfstream.config import config_from_data
+from kfstream.formats.decoder import Decoder
+
+NOW_NS = 1_740_830_400 * 10**9
+CASES = {
+    "bare number": ({"fields": {"value": "$"}}, "21.4"),
+    "flat JSON": ({"fields": {"value": "y"}}, '{"y":21.4,"battery":88}'),
+    "flat JSON, epoch time": ({"fields": {"value": "y"}, "time": "ts"}, '{"ts":1740830400.25,"y":21.4,"battery":88}'),
+    "flat JSON, ISO time": ({"fields": {"value": "y"}, "time": "ts"}, '{"ts":"2025-03-01T12:00:00.250Z","y":21.4}'),
+    "nested JSON": ({"fields": {"value": "a.y"}, "time": "ts"}, '{"ts":1740830400250,"a":{"y":21.4,"battery":88}}'),
+}
+
+
+def microseconds_each(work, count):
+    def once():
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    return min(once() for _ in range(30)) / count * 1e6
+
+
+def measure(source, payload):
+    group = {"model": "auto", "sources": [{"topic": "plant/{device}/data", **source}]}
+    decoder = Decoder(config_from_data({"streams": {"plant": group}}))
+    messages = [(f"plant/d{device}/data", payload.encode(), NOW_NS, False) for device in range(2000)]
+    assert len(decoder.decode(messages).records[0].streams) == len(messages)
+    ours = microseconds_each(lambda: decoder.decode(messages), len(messages))
+    return ours, microseconds_each(lambda: [json.loads(message[1]) for message in messages], len(messages))
+
+
+if __name__ == "__main__":
+    for name, case in CASES.items():
+        ours, theirs = measure(*case)
+        print(f"{name:24} {ours:5.2f} µs   json.loads {theirs:5.2f} µs   ratio {ours / theirs:.2f}")

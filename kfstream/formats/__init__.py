@@ -1,0 +1,1 @@
+"""Payloads and logs, read into typed values."""

@@ -1,0 +1,207 @@
+"""Messages in, records and drops out."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Final, NamedTuple, TypeAlias
+
+import msgspec
+
+from kfstream.config import Config
+from kfstream.config.durations import MINUTE
+from kfstream.formats.batch import GroupBatch
+from kfstream.formats.payloads import MAX_PAYLOAD_BYTES, Parsed
+from kfstream.formats.payloads.influx import parse_influx
+from kfstream.formats.payloads.json import parse_json
+from kfstream.formats.payloads.senml import parse_senml
+from kfstream.formats.payloads.sparkplug import Address, Node, Sparkplug
+from kfstream.formats.routing import TopicTree
+from kfstream.formats.source_reader import SourceReader, Target
+from kfstream.formats.timestamps import Pace, clock_advice
+from kfstream.formats.values import PayloadError, Unusable
+from kfstream.records import RETAINED, STAMPED, Drop, Message, Reason, Records, SharedKey
+
+MAX_CACHED_TOPICS: Final = 500_000
+MAX_CACHED_CHARACTERS: Final = 50_000_000
+_CACHE_LIFETIME_NS: Final = 30 * MINUTE
+
+PARSERS: Final[dict[str, Callable[[Message], Parsed]]] = {
+    "json": lambda message: [(parse_json(message[1]), None)],
+    "influx": parse_influx,
+    "senml": parse_senml,
+}
+
+_Routes: TypeAlias = tuple[tuple[SourceReader, Target], ...]
+
+
+class Decoded(NamedTuple):
+    records: list[Records]
+    drops: list[Drop]
+    """One that counts no samples is advice."""
+
+
+class _Memory(msgspec.Struct):
+    sparkplug: dict[str, Node] = {}
+    paces: dict[str, list[tuple[str | list[list[str | None]], Pace]]] = {}
+    """By source. A `SharedKey` comes back as nested lists."""
+
+
+class Decoder:
+    """Never raises, whatever the bytes. The same messages give the same records, however they are batched."""
+
+    def __init__(self, config: Config) -> None:
+        self._busy: list[GroupBatch] = []
+        self._readers: dict[str, list[SourceReader]] = {}
+        self._sources: TopicTree[SourceReader] = TopicTree()
+        self._sparkplug_sources: TopicTree[SourceReader] = TopicTree()
+        for name, group in config.streams.items():
+            batch = GroupBatch(group, self._busy)
+            self._readers[name] = [SourceReader(group, index, batch) for index in range(len(group.sources))]
+            for reader in self._readers[name]:
+                tree = self._sparkplug_sources if reader.source.format == "sparkplug" else self._sources
+                for subscription in reader.source.subscriptions:
+                    tree.add(subscription, reader)
+        self._sparkplug = Sparkplug()
+        self._wall_clock = config.clock == "wall"
+        self._routes: dict[str, _Routes] = {}
+        self._cached_characters = 0
+        self._cached_since_ns = 0
+
+    def decode(self, messages: Sequence[Message]) -> Decoded:
+        if messages and abs(messages[0][2] - self._cached_since_ns) > _CACHE_LIFETIME_NS:
+            # Otherwise the topics of devices long gone would stay until the cache was full.
+            self._empty_cache()
+            self._cached_since_ns = messages[0][2]
+        cached = self._routes.get
+        for number, message in enumerate(messages):
+            routes = cached(message[0])
+            if routes is None:
+                routes = self._route(message, number)
+            parsed: dict[str, Parsed] | None = None
+            for reader, target in routes:
+                if not reader.read_plain(message, target, number):
+                    parsed = parsed or {}
+                    kind = reader.source.format
+                    if kind not in parsed:
+                        parsed[kind] = _parse(kind, message)
+                    reader.read(parsed[kind], message, target, number)
+        return self._collect()
+
+    def groups_of(self, topic: str) -> list[str]:
+        """Return the groups that hear a topic."""
+        routes = self._routes.get(topic)
+        if routes is None:
+            readers = [*self._sources.match(topic), *self._sparkplug_sources.match(topic)]
+        else:
+            readers = [reader for reader, _ in routes]
+        return list(dict.fromkeys(reader.batch.group for reader in readers))
+
+    def shares(self, topic: str) -> bool:
+        """Tell whether other topics' messages depend on this one's, as on a Sparkplug birth or death."""
+        address = Address.of(topic)
+        return bool(address and not address.kind.endswith("DATA") and self._sparkplug_sources.match(topic))
+
+    def take_requests(self) -> list[tuple[str, bytes]]:
+        """Return the topic and payload of each Sparkplug rebirth request that is due, for the sources' broker."""
+        return self._sparkplug.take_requests()
+
+    def snapshot(self) -> bytes:
+        """Return what earlier messages have taught it: Sparkplug's births, and which autumn hour each clock is in."""
+        paces = {key: list(paces.items()) for key, paces in self._paces() if paces}
+        return msgspec.msgpack.encode({"sparkplug": self._sparkplug.nodes, "paces": paces})
+
+    def restore(self, snapshot: bytes) -> None:
+        """Take over a snapshot, also one of another config. One that cannot be read is ignored: births come again."""
+        with contextlib.suppress(ValueError, RecursionError):
+            memory = msgspec.msgpack.decode(snapshot, type=_Memory)
+            self._sparkplug = Sparkplug(memory.sparkplug)
+            for key, paces in self._paces():
+                paces.clear()
+                for streams, pace in memory.paces.get(key, ()):
+                    paces[streams if isinstance(streams, str) else SharedKey(*map(tuple, streams))] = pace
+
+    def _paces(self) -> Iterable[tuple[str, dict[Hashable, Pace]]]:
+        for group, readers in self._readers.items():
+            for index, reader in enumerate(readers):
+                if reader.time is not None:
+                    yield f"{group}/{index}/{reader.source.topic}", reader.time.paces
+
+    def _route(self, message: Message, number: int) -> _Routes:
+        """Return the routes of a topic that is not in the cache. A Sparkplug message never is, and is read here."""
+        topic = message[0]
+        routes, refused = _targets(self._sources.match(topic), topic)
+        if sparkplug_readers := self._sparkplug_sources.match(topic):
+            self._read_sparkplug(message, list(dict.fromkeys(sparkplug_readers)), number)
+        elif not refused:
+            if len(self._routes) >= MAX_CACHED_TOPICS or self._cached_characters > MAX_CACHED_CHARACTERS:
+                self._empty_cache()
+            self._routes[topic] = routes
+            self._cached_characters += len(topic)
+        return routes
+
+    def _empty_cache(self) -> None:
+        self._routes.clear()
+        self._cached_characters = 0
+
+    def _read_sparkplug(self, message: Message, readers: list[SourceReader], number: int) -> None:
+        topic, payload, arrival_ns, _ = message
+        if (address := Address.of(topic)) is None:
+            return
+        try:
+            _check_size(payload)
+            reports = self._sparkplug.parse(message, address)
+        except PayloadError as error:
+            for reader, _ in _targets(readers, topic)[0]:
+                reader.drop_all(error.reason, topic, str(error))
+            return
+        for report in reports:
+            for reader, target in _targets(readers, report.topic)[0]:
+                reader.read(report.records, message, target, number, report.complete)
+                if report.needs_birth and reader.source.rebirth:
+                    self._sparkplug.ask_for_rebirth(address, arrival_ns)
+
+    def _collect(self) -> Decoded:
+        decoded = Decoded([], [])
+        for batch in self._busy:
+            if batch.streams:
+                if self._wall_clock:
+                    self._advise_on_clock(batch)
+                decoded.records.append(batch.take_records())
+            decoded.drops.extend(batch.take_drops())
+        self._busy.clear()
+        return decoded
+
+    def _advise_on_clock(self, batch: GroupBatch) -> None:
+        """A clock that is far behind looks like a backlog, so nothing else would speak of it."""
+        _, source, time_ns, arrival_ns, flags = batch.numbers[-5:]
+        if arrival_ns - time_ns > 30 * MINUTE and flags & (STAMPED | RETAINED) == STAMPED:
+            reader = self._readers[batch.group][source].time
+            if advice := clock_advice(time_ns, arrival_ns, local=reader is not None and reader.saw_local_time):
+                stream = batch.streams[-1]
+                batch.drop(Reason.LATE, 0, stream if isinstance(stream, str) else batch.group, advice)
+
+
+def _targets(readers: list[SourceReader], topic: str) -> tuple[_Routes, bool]:
+    """Return where each reader puts the topic's records, and whether any refused the topic and counted that."""
+    routes, refused = [], False
+    for reader in readers:
+        captured = reader.source.pattern.match(topic)
+        if captured is not None:
+            try:
+                routes.append((reader, reader.target(captured)))
+            except PayloadError as error:
+                reader.drop_all(error.reason, topic, str(error))
+                refused = True
+    return tuple(routes), refused
+
+
+def _check_size(payload: bytes) -> None:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise PayloadError(f"the payload is larger than {MAX_PAYLOAD_BYTES // 2**20} MiB", Reason.LIMIT)
+
+
+def _parse(kind: str, message: Message) -> Parsed:
+    try:
+        _check_size(message[1])
+        return PARSERS[kind](message)
+    except PayloadError as error:
+        return [(Unusable(error.reason, str(error)), None)]

@@ -1,0 +1,178 @@
+"""Timestamps, as numbers or as text, to epoch nanoseconds."""
+
+import math
+import re
+from collections.abc import Hashable
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any, Final, NamedTuple
+from zoneinfo import ZoneInfo
+
+from kfstream.config import TimeConfig, format_duration
+from kfstream.config.durations import DAY, HOUR, MINUTE, SECOND
+from kfstream.formats.values import PayloadError, describe
+from kfstream.records import MAX_TIME_NS, Reason
+
+MAX_REMEMBERED_CLOCKS: Final = 250_000
+
+_NAIVE_EPOCH: Final = datetime(1970, 1, 1)
+_EPOCH: Final = _NAIVE_EPOCH.replace(tzinfo=UTC)
+_NUMBER: Final = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
+_BELOW_MICROSECONDS: Final = re.compile(r"[.,][0-9]{6}([0-9]{1,3})")
+_QUARTER_HOUR: Final = 15 * MINUTE
+
+
+def number_to_ns(number: float | Decimal, unit_ns: int | None = None) -> int:
+    """Return a count of units as nanoseconds. With no unit, its size tells seconds from ms, µs and ns."""
+    if type(number) is float and unit_ns is None and 1e8 < number < 4e9:
+        # Epoch seconds in a float are good to a microsecond, and rounding to that gives back what was written.
+        return round(number * 1e6) * 1000
+    if isinstance(number, float):
+        if not math.isfinite(number):
+            raise PayloadError(f"the time is {number}", Reason.MISSING)
+        number = Decimal(str(number))
+    size = abs(number)
+    unit = unit_ns or (SECOND if size < 10**11 else 10**6 if size < 10**14 else 10**3 if size < 10**17 else 1)
+    if size * unit > MAX_TIME_NS:
+        advice = "check time.unit" if unit_ns else "the device's clock is wrong, or time.unit must be set"
+        if unit_ns and 10**12 < size < 4 * 10**12:
+            advice = "it looks like milliseconds: set time.unit to 1ms, or leave it out"
+        raise _outside_the_years(float(number) if size < 1e300 else math.inf, number > 0, advice)
+    return round(number * unit)
+
+
+def _outside_the_years(written: Any, ahead: bool, advice: str) -> PayloadError:
+    detail = f"the time {describe(written)} is outside the years 1824 to 2115; {advice}"
+    return PayloadError(detail, Reason.FUTURE if ahead else Reason.LATE)
+
+
+class Pace(NamedTuple):
+    """One clock's newest time, and the two gaps before it. Zero for a gap that is not known."""
+
+    newest_ns: int
+    gap_ns: int
+    earlier_gap_ns: int
+
+
+class TimeReader:
+    """Reads one source's timestamps.
+
+    Local times repeat for an hour in autumn. Near that hour it remembers the pace of each `key`, such as a
+    stream's id, and takes the reading that follows on.
+    """
+
+    def __init__(self, settings: TimeConfig) -> None:
+        self._unit_ns = settings.unit_ns
+        self._format = settings.format
+        self._zone = None if settings.zone == "UTC" else ZoneInfo(settings.zone)
+        self.paces: dict[Hashable, Pace] = {}
+        self.saw_local_time = False
+        """Some time had no offset, so `zone` matters."""
+
+    def read(self, value: Any, key: Hashable = None, arrival_ns: int | None = None) -> int:
+        """Return epoch nanoseconds, or raise a PayloadError."""
+        kind = type(value)
+        if kind is float or kind is int:
+            if self._format is None:
+                return number_to_ns(value, self._unit_ns)
+            value = describe(value)
+        elif kind is not str:
+            raise PayloadError(f"the time is {describe(value)}", Reason.MISSING if value is None else Reason.MALFORMED)
+        text = value.strip()[:100]
+        if self._format is None and ":" not in text and _NUMBER.fullmatch(text):
+            return number_to_ns(Decimal(text), self._unit_ns)
+        moment = self._parse(text)
+        time_ns = _nanoseconds(moment - (_NAIVE_EPOCH if moment.tzinfo is None else _EPOCH))
+        if len(text) > 26 and (digits := _BELOW_MICROSECONDS.search(text)):
+            time_ns += int(digits[1].ljust(3, "0"))
+        if abs(time_ns) > MAX_TIME_NS - DAY:
+            raise _outside_the_years(text, time_ns > 0, "the device's clock is wrong")
+        return self.localise(time_ns, key, arrival_ns) if moment.tzinfo is None else time_ns
+
+    def _parse(self, text: str) -> datetime:
+        try:
+            if self._format is not None:
+                return datetime.strptime(text, self._format)
+            return datetime.fromisoformat(text.upper().replace(" UTC", "Z"))
+        except ValueError:
+            if not text:
+                raise PayloadError("the time is empty", Reason.MISSING) from None
+            expected = (
+                f"does not fit time.format {self._format!r}" if self._format else "is not ISO 8601: set time.format"
+            )
+            raise PayloadError(f"the time {describe(text)} {expected}") from None
+
+    def localise(self, naive_ns: int, key: Hashable = None, arrival_ns: int | None = None) -> int:
+        """Return the epoch time of a reading of the zone's wall clock, given as if that were UTC."""
+        self.saw_local_time = True
+        if self._zone is None:
+            return naive_ns
+        first_offset_ns, second_offset_ns, near_repeat = _offsets(self._zone, naive_ns // _QUARTER_HOUR)
+        time_ns = naive_ns - first_offset_ns
+        if not near_repeat:
+            if self.paces:
+                self.paces.pop(key, None)
+            return time_ns
+        pace = self.paces.get(key)
+        if pace is not None and abs(time_ns - pace.newest_ns) > DAY:
+            pace = None
+        if second_offset_ns < first_offset_ns:
+            time_ns = _first_or_second(time_ns, naive_ns - second_offset_ns, pace, arrival_ns)
+        if pace is None:
+            if len(self.paces) >= MAX_REMEMBERED_CLOCKS:
+                self.paces.clear()
+            self.paces[key] = Pace(time_ns, 0, 0)
+        elif time_ns > pace.newest_ns:
+            self.paces[key] = Pace(time_ns, time_ns - pace.newest_ns, pace.gap_ns)
+        return time_ns
+
+
+def _nanoseconds(span: timedelta) -> int:
+    return (span.days * 86_400 + span.seconds) * SECOND + span.microseconds * 1000
+
+
+@lru_cache(maxsize=4096)
+def _offsets(zone: ZoneInfo, quarter_hour: int) -> tuple[int, int, bool]:
+    """Return a local time's offsets on its first and second passing, and whether clocks go back within hours."""
+    local = _NAIVE_EPOCH + timedelta(minutes=15 * quarter_hour)
+    margin = timedelta(hours=6)
+    first, second, before, after = (
+        _nanoseconds(zone.utcoffset(moment) or timedelta())
+        for moment in (local, local.replace(fold=1), local - margin, local + margin)
+    )
+    return first, second, after < before
+
+
+def _first_or_second(first_ns: int, second_ns: int, pace: Pace | None, arrival_ns: int | None) -> int:
+    """Choose between the two moments at which a wall clock showed the same time."""
+    fresh = None
+    if arrival_ns is not None:
+        if first_ns - 5 * MINUTE <= arrival_ns < second_ns - 5 * MINUTE:
+            return first_ns  # The second has yet to come.
+        fresh = abs(arrival_ns - second_ns) <= 5 * MINUTE
+    if pace is None:
+        return second_ns if fresh else first_ns
+    # The shorter gap, since the other may have been an outage.
+    gap_ns = min(pace.gap_ns, pace.earlier_gap_ns or pace.gap_ns)
+    expected_ns = pace.newest_ns + gap_ns
+    if fresh and abs(first_ns - expected_ns) > gap_ns // 2 + SECOND:
+        return second_ns
+    return min(first_ns, second_ns, key=lambda time_ns: abs(time_ns - expected_ns))
+
+
+def clock_advice(time_ns: int, now_ns: int, *, local: bool = True) -> str:
+    """Name the likely cause of a timestamp that is far from now, or return "" if none stands out.
+
+    `local` says that the timestamp may have been written with no offset.
+    """
+    ahead_ns = time_ns - now_ns
+    if now_ns > 30 * 365 * DAY and time_ns < 5 * 365 * DAY:
+        if abs(time_ns * 1000 - now_ns) < 30 * DAY:
+            return "timestamps are in 1970, as seconds read as milliseconds would be: check time.unit"
+        return "timestamps are in the 1970s: the device's clock is not set, or counts from its start. Leave out `time`"
+    zone_ns = round(ahead_ns / _QUARTER_HOUR) * _QUARTER_HOUR
+    if local and HOUR <= abs(zone_ns) <= 14 * HOUR and abs(ahead_ns - zone_ns) < MINUTE:
+        amount = re.sub(r"(?<=\d)(?=\D)", " ", format_duration(abs(zone_ns)))
+        return f"timestamps are {amount} {'ahead' if zone_ns > 0 else 'behind'}: set time.zone"
+    return ""

@@ -1,0 +1,70 @@
+"""What a payload's value or a table's cell means as a number."""
+
+import math
+from typing import Any, Final, NamedTuple
+
+from kfstream.records import Reason
+
+MAX_VALUE: Final = 1e100
+"""Beyond this, the products in a filter could overflow. Devices send such numbers to mean a fault."""
+
+_SWITCH_WORDS: Final = {"on": 1.0, "true": 1.0, "yes": 1.0, "off": 0.0, "false": 0.0, "no": 0.0}
+_MISSING_WORDS: Final = frozenset(
+    ("", "-", "--", "?", "na", "n/a", "#n/a", "nil", "none", "null", "undefined", "unknown", "unavailable", "offline")
+)
+
+
+class Unusable(NamedTuple):
+    """Stands in a parsed payload where a value, or a whole record, cannot be used."""
+
+    reason: Reason
+    detail: str
+
+
+class PayloadError(ValueError):
+    """A payload, or its timestamp, cannot be used."""
+
+    def __init__(self, detail: str, reason: Reason = Reason.MALFORMED) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def read_value(value: Any, *, switch: bool = False) -> float | Reason:
+    """Return a finite number, or why there is none.
+
+    With `switch`, which is for inputs, true/false and ON/OFF are 1 and 0. From a sensor, `false` is a failed read.
+    """
+    if isinstance(value, str):
+        word = value.strip().lower()
+        if word in _MISSING_WORDS:
+            return Reason.MISSING
+        if switch and word in _SWITCH_WORDS:
+            return _SWITCH_WORDS[word]
+        if "_" in word:  # Python would read 1_0 as ten.
+            return Reason.MALFORMED
+        try:
+            value = float(word)
+        except ValueError:
+            return Reason.MALFORMED
+    elif isinstance(value, bool):
+        return float(value) if switch else Reason.MALFORMED
+    elif isinstance(value, Unusable):
+        return value.reason
+    elif not isinstance(value, int | float):
+        return Reason.MISSING if value is None else Reason.MALFORMED
+    if -MAX_VALUE <= value <= MAX_VALUE:
+        return float(value)
+    return Reason.OUT_OF_RANGE if isinstance(value, int) or math.isfinite(value) else Reason.MISSING
+
+
+def describe(value: Any) -> str:
+    """Return a short and printable account of a payload's value."""
+    if isinstance(value, dict | list):
+        return "an object" if isinstance(value, dict) else "a list"
+    if value is None or isinstance(value, bool):
+        return "null" if value is None else str(value).lower()
+    if isinstance(value, int) and abs(value) > 10**40:
+        return "a number of over 40 digits"
+    if isinstance(value, str) and len(value) > 60:
+        return f"{value[:60]!r}..."
+    return repr(value)
