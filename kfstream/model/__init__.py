@@ -1,0 +1,7 @@
+"""Equations, matrices and presets, checked and turned into filters."""
+
+from kfstream.model.build import build_model, build_models
+from kfstream.model.description import GroupModel
+from kfstream.model.plant import Plant
+
+__all__ = ["GroupModel", "Plant", "build_model", "build_models"]

@@ -1,0 +1,199 @@
+"""From a config's groups to filters."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Final
+
+import numpy as np
+
+from kfstream.config import AutoModel, Config, EquationModel, GivenGain, GroupConfig, MatrixModel, ModelConfig
+from kfstream.config.models import State
+from kfstream.config.section import Keys, Mistake
+from kfstream.estimation.spec import FilterSpec, FloatArray, Gain, IntArray, Learning, System
+from kfstream.model.description import Form, GroupModel, Linear
+from kfstream.model.equations import EquationForm
+from kfstream.model.gains import with_given_gain, with_steady_gain
+from kfstream.model.matrices import MatrixForm, PresetForm
+
+MAX_NAMES: Final = 200
+"""Of states, of inputs, and of measurements."""
+
+_PERIODS: Final = {None: 0.0, "degrees": 360.0, "radians": 2 * math.pi}
+
+
+def build_models(config: Config) -> dict[str, GroupModel]:
+    """Return each group's model. Raises `ConfigError`, also for a model that no group uses."""
+    models = {name: build_model(config, group) for name, group in config.streams.items()}
+    used = {group.model.keys_in_config for group in config.streams.values()}
+    for model in config.models.values():
+        if model.keys_in_config not in used:
+            try:
+                _form_of(model).linear(model.parameters, 1.0)
+            except Mistake as mistake:
+                raise config.error((*model.keys_in_config, *mistake.keys), str(mistake)) from None
+    return models
+
+
+def build_model(config: Config, group: GroupConfig) -> GroupModel:
+    """Return the model of one of the config's groups, or of a changed copy of one."""
+    try:
+        return _Builder(config, group).build()
+    except Mistake as mistake:
+        raise config.error((*group.model.keys_in_config, *mistake.keys), str(mistake)) from None
+
+
+def _form_of(model: ModelConfig) -> Form:
+    if not isinstance(model, EquationModel | MatrixModel):
+        return PresetForm(model)
+    for section in ("states", "inputs", "measurements"):
+        if len(getattr(model, section)) > MAX_NAMES:
+            raise Mistake(f"a model may have up to {MAX_NAMES} {section}", section)
+    return EquationForm(model) if isinstance(model, EquationModel) else MatrixForm(model)
+
+
+class _Builder:
+    def __init__(self, config: Config, group: GroupConfig) -> None:
+        self._config, self._group, self._model = config, group, group.model
+        self._dt = group.step_ns / 1e9
+        self._form = _form_of(group.model)
+        self._learning = Learning.AUTO if isinstance(group.model, AutoModel) else Learning(group.adapt)
+        self._gain = Gain.GIVEN if isinstance(group.gain, GivenGain) else Gain[group.gain.upper()]
+        if self._learning != Learning.NONE:
+            if self._gain not in (Gain.KALMAN, Gain.STEADY):
+                learner = "`model: auto`" if self._learning == Learning.AUTO else "`adapt`"
+                raise self._error(("gain",), f"{learner} learns the noise, and so needs `gain: kalman`")
+            self._gain = Gain.KALMAN
+
+    def build(self) -> GroupModel:
+        model, form = self._model, self._form
+        parameters = {**model.parameters, **self._group.parameters}
+        linear, system = self._system(parameters, ("parameters",) if self._group.parameters else None)
+        systems, places, system_of = [system], {tuple(parameters.values()): 0}, {}
+        for stream, own in self._group.overrides.items():
+            values = parameters | own
+            system_of[stream] = places.setdefault(tuple(values.values()), len(systems))
+            if system_of[stream] == len(systems):
+                systems.append(self._system(values, ("overrides", stream))[1])
+        measurements = model.measurements.values()
+        return GroupModel(
+            states=form.states,
+            inputs=tuple(model.inputs),
+            measurements=tuple(model.measurements),
+            units=self._units(),
+            spec=self._spec(tuple(systems)),
+            system_of=system_of,
+            ranges=np.array([entry.range or (-math.inf, math.inf) for entry in measurements], dtype=np.float64),
+            feedthrough=np.array(form.feedthrough, dtype=np.bool_),
+            parameters=parameters,
+            form=form,
+            linear=linear,
+        )
+
+    def _error(self, keys: Keys, message: str) -> Exception:
+        return self._config.error(("streams", self._group.name, *keys), message)
+
+    def _system(self, parameters: Mapping[str, float], source: Keys | None) -> tuple[Linear, System]:
+        """Return the system for some parameter values, which the group sets at `source`."""
+        form, dt = self._form, self._dt
+        try:
+            linear = form.linear(parameters, dt)
+        except Mistake as mistake:
+            if source is None:
+                raise
+            form.linear(self._model.parameters, dt)  # If this fails too, the model is to blame.
+            raise self._error(source, f"with these values, {'.'.join(map(str, mistake.keys))}: {mistake}") from None
+        system = linear.sampled(dt)
+        if form.kind == "linear" and not (np.isfinite(system.A).all() and np.isfinite(system.Q).all()):
+            raise self._error(("step",), "the model grows past any number within one step. Check its signs and units.")
+        try:
+            if isinstance(self._group.gain, GivenGain):
+                return linear, with_given_gain(system, linear, self._group.gain, dt, form.states)
+            if self._gain in (Gain.STEADY, Gain.FIXED):
+                # A nonlinear model's gain is solved again as it runs, so a start that hides a state is no obstacle.
+                nearby = (form.linear(parameters, dt, variation=k) for k in (1, 2) if form.kind != "linear")
+                points = itertools.chain([linear], nearby)
+                steady = with_steady_gain(system, points, dt, form.states, fixed=self._gain == Gain.FIXED)
+                if steady is None:
+                    self._gain = Gain.KALMAN
+                return linear, steady or system
+        except Mistake as mistake:
+            whose = f"for {source[1]}, " if source and source[0] == "overrides" else ""
+            raise self._error(("gain", *mistake.keys), f"{whose}{mistake}") from None
+        return linear, system
+
+    def _spec(self, systems: tuple[System, ...]) -> FilterSpec:
+        form, group = self._form, self._group
+        n, measurements = len(systems[0].A), self._model.measurements.values()
+        states = self._states() + [State.model_construct()] * (n - len(form.states))
+        for name, state in zip(form.states, states, strict=False):
+            if state.angle and (state.min is not None or state.max is not None):
+                raise Mistake("an angle wraps, and so cannot have `min` or `max`", "states", name, "angle")
+        lower = np.array([-math.inf if state.min is None else state.min for state in states])
+        upper = np.array([math.inf if state.max is None else state.max for state in states])
+        state_period = np.array([_PERIODS[state.angle] for state in states])
+        measurement_period = self._measurement_periods(states)
+        limits = np.zeros((4, max(n, len(measurements))))
+        for row, values in zip(limits, (lower, upper, state_period, measurement_period), strict=True):
+            row[: len(values)] = values
+        for system in systems:
+            np.clip(system.x0, lower, upper, out=system.x0)
+        seeds = self._seeds()
+        return FilterSpec(
+            dt=self._dt,
+            systems=systems,
+            equations=form.tape(limits, self._dt, unscented=group.method == "ukf"),
+            visible=len(form.states),
+            gain=self._gain,
+            learning=self._learning,
+            lower=lower,
+            upper=upper,
+            state_period=state_period,
+            constant=np.array([i < len(form.states) and form.constant[i] and i not in seeds for i in range(n)]),
+            input_default=np.array([entry.default for entry in self._model.inputs.values()], dtype=np.float64),
+            measurement_period=measurement_period,
+            seeds=seeds,
+            gate=np.array([entry.gate or group.gate for entry in measurements], dtype=np.float64),
+            resolution=np.array([entry.resolution or 0.0 for entry in measurements]),
+        )
+
+    def _states(self) -> list[State]:
+        model = self._model
+        if isinstance(model, EquationModel | MatrixModel):
+            return list(model.states.values())
+        units = (model.unit, model.unit and f"{model.unit}/s")
+        return [State.model_construct(unit=unit) for unit in units[: len(self._form.states)]]
+
+    def _units(self) -> dict[str, str]:
+        states, model = self._states(), self._model
+        measured = zip(model.measurements, self._form.measured, strict=True)
+        units = [(name, states[state].unit) for name, state in measured if state >= 0]
+        units += [(name, entry.unit) for name, entry in (*model.measurements.items(), *model.inputs.items())]
+        units += [(name, state.unit) for name, state in zip(self._form.states, states, strict=True)]
+        return {name: unit for name, unit in units if unit}
+
+    def _measurement_periods(self, states: list[State]) -> FloatArray:
+        """A measurement that equals an angle is one too."""
+        periods = []
+        for (name, measurement), state in zip(self._model.measurements.items(), self._form.measured, strict=True):
+            angle = states[state].angle if state >= 0 else None
+            if angle and measurement.angle and angle != measurement.angle:
+                message = f"equals `{self._form.states[state]}`, which is in {angle}"
+                raise Mistake(message, "measurements", name, "angle")
+            periods.append(_PERIODS[measurement.angle or angle])
+        return np.array(periods)
+
+    def _seeds(self) -> IntArray:
+        form = self._form
+        prompt = {name for source in self._group.sources if source.awaited for name in source.fields}
+        seeds = np.full(len(form.measured), -1, dtype=np.int64)
+        for state, (name, first) in enumerate(zip(form.states, form.first, strict=True)):
+            equal = [i for i, measured in enumerate(form.measured) if measured == state]
+            awaited = [
+                i for i, measurement in enumerate(self._model.measurements) if i in equal and measurement in prompt
+            ]
+            if first and not equal:
+                raise Mistake(f"`first` needs a measurement with `equals: {name}`", "states", name, "initial")
+            if first is not False:
+                seeds[awaited or (equal if first else [])] = state
+        return seeds

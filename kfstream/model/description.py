@@ -1,0 +1,122 @@
+"""The one description that equations, matrices and presets all become."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Final, Protocol
+
+import numpy as np
+
+from kfstream.estimation.discretise import discretise
+from kfstream.estimation.spec import BoolArray, FilterSpec, FloatArray, System
+from kfstream.estimation.structure import Hidden, unobservable, unreachable
+from kfstream.estimation.tape import Equations
+
+DEFAULT_INITIAL_STD: Final = 1000.0
+
+
+@dataclass(frozen=True)
+class Linear:
+    """x' = A x + B u + c + G w, y = C x + D u + d + H w + v, as written or as linearised at (x, u).
+
+    For a continuous model, x' is the change per second and Q is per second. R is always for one sample.
+    """
+
+    continuous: bool
+    A: FloatArray
+    B: FloatArray
+    c: FloatArray
+    G: FloatArray
+    C: FloatArray
+    D: FloatArray
+    d: FloatArray
+    H: FloatArray
+    Q: FloatArray
+    R: FloatArray
+    x0: FloatArray
+    P0: FloatArray
+    x: FloatArray
+    u: FloatArray
+    constants: FloatArray
+    """The numbers that the model's tape reads."""
+
+    @property
+    def finite(self) -> bool:
+        parts = (self.A, self.B, self.c, self.C, self.D, self.d, self.Q, self.R)
+        return all(np.isfinite(part).all() for part in parts)
+
+    @cached_property
+    def unseen(self) -> Hidden:
+        return unobservable(self.A, self.C / np.sqrt(np.diag(self.R))[:, None], self.continuous)
+
+    @cached_property
+    def undisturbed(self) -> Hidden:
+        noise = self.G @ self.Q
+        return unreachable(self.A, noise / np.sqrt(np.where(np.diag(self.Q) > 0, np.diag(self.Q), 1)), self.continuous)
+
+    def sampled(self, dt: float) -> System:
+        """Return one step. Noise that the measurements share is carried as further states."""
+        A, B, c, C, Q, x0, P0 = self.A, self.B, self.c, self.C, self.G @ self.Q @ self.G.T, self.x0, self.P0
+        if self.continuous:
+            A, forcing, Q = discretise(A, np.column_stack([B, c]), Q, dt)
+            B, c = forcing[:, :-1], forcing[:, -1]
+        elif self.H.any():
+            n, q = self.G.shape
+            A = np.pad(np.hstack([A, self.G]), ((0, q), (0, 0)))
+            B, c, x0 = np.pad(B, ((0, q), (0, 0))), np.pad(c, (0, q)), np.pad(x0, (0, q))
+            C, Q = np.hstack([C, self.H]), np.pad(self.Q, (n, 0))
+            P0 = np.pad(P0, (0, q)) + Q
+        parts = (A, B, c, C, self.D, self.d, (Q + Q.T) / 2, self.R, x0, P0, self.constants)
+        return System(*(np.array(part, dtype=np.float64, order="C") for part in parts))
+
+
+class Form(Protocol):
+    """One of the ways to write a model. Its methods raise `Mistake`, with keys that start at the model."""
+
+    kind: str
+    """`linear`, `time-varying` or `nonlinear`."""
+    states: tuple[str, ...]
+    measured: tuple[int, ...]
+    """For each measurement, the state that it equals, or -1."""
+    first: tuple[bool | None, ...]
+    """For each state, whether it starts from the first sample. None: if it can."""
+    constant: tuple[bool, ...]
+    feedthrough: tuple[bool, ...]
+    unused: tuple[str, ...]
+    """The inputs and parameters that nothing reads."""
+
+    def linear(self, parameters: Mapping[str, float], dt: float, *, variation: int = 0) -> Linear:
+        """Return the model at its initial point, or with `variation` at one of many ordinary points nearby."""
+        ...
+
+    def tape(self, limits: FloatArray, dt: float, *, unscented: bool) -> Equations | None: ...
+
+
+@dataclass(frozen=True)
+class GroupModel:
+    """A group's model, checked and ready to run."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    measurements: tuple[str, ...]
+    units: dict[str, str]
+    """By name, for those that have one."""
+    spec: FilterSpec
+    system_of: dict[str, int]
+    """For each stream with parameters of its own, its place in `spec.systems`."""
+    ranges: FloatArray
+    """(m, 2): infinite where there is none."""
+    feedthrough: BoolArray
+    """(p,): the inputs that a measurement or its noise uses."""
+    parameters: dict[str, float]
+    """The group's values."""
+    form: Form
+    linear: Linear
+    """With the group's parameters, at the initial point."""
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What is allowed but probably not meant. Worked out when asked for, as a fit builds many models."""
+        from kfstream.model.diagnosis import diagnose
+
+        return diagnose(self)

@@ -1,0 +1,78 @@
+"""What is wrong with a design, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kfstream.estimation.riccati import spectral_radius
+from kfstream.estimation.spec import BoolArray, Gain, Learning
+from kfstream.estimation.structure import unobservable
+from kfstream.model.description import GroupModel
+
+_VARIATIONS = 3
+
+
+def listed(names: tuple[str, ...], chosen: BoolArray) -> str:
+    *others, last = (name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def cannot_be_seen(states: tuple[str, ...], hidden: BoolArray) -> str:
+    together = "" if hidden.sum() == 1 else ", or told apart,"
+    return f"{listed(states, hidden)} cannot be seen{together} from these measurements"
+
+
+def diagnose(model: GroupModel) -> list[str]:
+    if model.spec.learning == Learning.AUTO:
+        return []
+    warnings = [f"nothing in the model uses `{name}`." for name in model.form.unused]
+    if not model.linear.finite:
+        return [*warnings, "the model has no finite value at its initial point, so its design was not checked."]
+    return [*_about_sight(model), *_about_noise(model), *_about_gain(model), *warnings]
+
+
+def seen_as_it_moves(model: GroupModel) -> bool:
+    """Whether what is hidden at the initial point shows once the states, inputs and time vary."""
+    if model.form.kind == "linear":
+        return False
+    count = max(_VARIATIONS, len(model.states))
+    points = (model.form.linear(model.parameters, model.spec.dt, variation=k + 1) for k in range(count))
+    usable = [point for point in points if point.finite]
+    # Regressors are the usual case: no one value of the inputs shows every state, but several together do.
+    C = np.vstack([point.C / np.sqrt(np.diag(point.R))[:, None] for point in [model.linear, *usable]])
+    if model.form.kind == "nonlinear" and not any(model.form.feedthrough):
+        return any(not point.unseen.states.any() for point in usable)
+    return any(not unobservable(point.A, C, point.continuous).states.any() for point in usable)
+
+
+def _about_sight(model: GroupModel) -> Iterator[str]:
+    unseen = model.linear.unseen
+    if not unseen.lasting.any() or model.spec.gain == Gain.NONE:
+        return
+    if seen_as_it_moves(model):
+        names = listed(model.states, unseen.lasting)
+        yield f"{names} can be estimated only while the plant or its inputs move, and not at the initial point alone."
+    else:
+        yield f"{cannot_be_seen(model.states, unseen.lasting)}, and that error never dies away. Add a sensor."
+
+
+def _about_noise(model: GroupModel) -> Iterator[str]:
+    linear = model.linear
+    if model.spec.gain in (Gain.GIVEN, Gain.NONE):
+        return
+    if not (linear.G @ linear.Q).any():
+        yield (
+            "the model has no process noise, so the filter heeds new samples less and less. "
+            "That suits constants; for anything that drifts, set `process_std` (or `Q`)."
+        )
+    elif linear.undisturbed.marginal.any():
+        names = listed(model.states, linear.undisturbed.marginal)
+        yield f"no process noise reaches {names}, so the gain there falls to zero and never settles."
+
+
+def _about_gain(model: GroupModel) -> Iterator[str]:
+    system = model.spec.systems[0]
+    if model.spec.gain == Gain.GIVEN and system.K is not None:
+        radius = spectral_radius(system.A - system.K @ system.C @ system.A)
+        if radius >= 1:
+            yield f"with this gain the error does not die away: (I - K C) A has an eigenvalue of size {radius:.4g}."

@@ -1,0 +1,169 @@
+"""Models written as equations, with numbers put in."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from kfstream.config import EquationModel
+from kfstream.config.section import Mistake
+from kfstream.estimation.spec import FloatArray
+from kfstream.estimation.tape import Equations, Op, make_equations
+from kfstream.model.description import DEFAULT_INITIAL_STD, Linear
+from kfstream.model.matrices import variance
+from kfstream.model.symbolic import read_text, symbolic
+
+_GUESSES = (0.0, 1.0, 0.5, 300.0)
+"""Stand-ins for the states and inputs whose first values come only with the data."""
+
+
+class EquationForm:
+    def __init__(self, model: EquationModel) -> None:
+        text, self._numbers = read_text(model)
+        self._symbolic = s = symbolic(text)
+        self._continuous = text.change == "rate"
+        states = model.states.values()
+        self._lower = np.array([-math.inf if state.min is None else state.min for state in states])
+        self._upper = np.array([math.inf if state.max is None else state.max for state in states])
+        self._defaults = np.array([entry.default for entry in model.inputs.values()], dtype=np.float64)
+
+        self.kind = s.kind
+        self.states = text.states
+        self.measured = tuple(s.states.index(node) if node in s.states else -1 for node in s.outputs)
+        self.first = tuple(None if state.initial is None else state.initial == "first" for state in states)
+        still = [s.graph.zero] * len(states) if self._continuous else s.states
+        self.constant = tuple(node == rest for node, rest in zip(s.transitions, still, strict=True))
+        by_measurements, used = set(s.graph.needed(s.outputs + s.sensor_stds)), set(s.order)
+        self.feedthrough = tuple(node in by_measurements for node in s.inputs)
+        named = [*zip(text.inputs, s.inputs, strict=True), *s.parameters.items()]
+        self.unused = tuple(name for name, node in named if node not in used)
+
+    def tape(self, limits: FloatArray, dt: float, *, unscented: bool) -> Equations | None:
+        s = self._symbolic
+        if self.kind == "linear":
+            return None
+        kind = (self._continuous, unscented and self.kind == "nonlinear")
+        return make_equations(s.code, s.starts, s.registers, limits, len(s.states), dt, kind)
+
+    def linear(self, parameters: Mapping[str, float], dt: float, *, variation: int = 0) -> Linear:
+        s = self._symbolic
+        leaves = {s.dt: dt, **{node: parameters[name] for name, node in s.parameters.items()}}
+        leaves |= {s.settings[keys]: value for keys, value in self._numbers.items()}
+        fixed = s.graph.evaluate(leaves, s.fixed_order)
+        self._check_fixed(fixed)
+        x0, P0 = self._start(fixed)
+        varying = [node for node in s.order if node not in fixed]
+        usable = None
+        for x, u, t in self._points(x0, variation):
+            point = dict(zip((*s.states, *s.inputs, s.time), (*x.tolist(), *u.tolist(), t), strict=True))
+            values = s.graph.evaluate(fixed | point, varying)
+            linear = self._linearise(values, x, u, x0, P0)
+            if linear.finite and not self._on_an_edge(values):
+                return linear
+            usable = usable or (linear if linear.finite else None)
+        if usable is None and not variation and (self.kind == "linear" or self._is_known().all()):
+            self._refuse_start(linear)
+        return usable or linear
+
+    def _check_fixed(self, fixed: dict[int, float]) -> None:
+        s = self._symbolic
+        all_finite = all(map(math.isfinite, fixed.values()))
+        for keys, root in s.settings.items():
+            if not all_finite and not all(math.isfinite(fixed.get(node, 0.0)) for node in s.graph.needed([root])):
+                raise Mistake("has no finite value with these parameters", *keys)
+            if keys[0] != "define" and keys[-1].endswith("_std") and root in fixed:
+                variance(fixed[root], *keys)
+
+    def _start(self, fixed: dict[int, float]) -> tuple[FloatArray, FloatArray]:
+        settings = self._symbolic.settings
+        x0, stds = np.clip(0.0, self._lower, self._upper), np.full(len(self.states), DEFAULT_INITIAL_STD)
+        for i, name in enumerate(self.states):
+            if (keys := ("states", name, "initial")) in settings:
+                x0[i] = fixed[settings[keys]]
+                if not self._lower[i] <= x0[i] <= self._upper[i]:
+                    raise Mistake(f"{x0[i]:g} is outside the state's `min` and `max`", *keys)
+            if (keys := ("states", name, "initial_std")) in settings:
+                stds[i] = fixed[settings[keys]]
+        return x0, np.diag(stds**2)
+
+    def _is_known(self) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+        """For each state and then each input, whether the config gives its first value."""
+        states = [first is False or i not in self.measured for i, first in enumerate(self.first)]
+        return np.concatenate([np.array(states), ~np.isnan(self._defaults)])
+
+    def _points(self, x0: FloatArray, variation: int) -> Iterator[tuple[FloatArray, FloatArray, float]]:
+        """Yield states, inputs and times at which to linearise, the best first."""
+        n, p = len(x0), len(self._defaults)
+        if self.kind == "linear":
+            yield np.zeros(n), np.zeros(p), 0.0
+            return
+        known, given = self._is_known(), np.concatenate([x0, self._defaults])
+        random = np.random.default_rng(variation) if variation else None
+        for state, entry in sorted(
+            itertools.product(_GUESSES, repeat=2), key=lambda pair: max(map(_GUESSES.index, pair))
+        ):
+            point, t = np.where(known, given, [state] * n + [entry] * p), 0.0
+            if random is not None:
+                point = point + random.uniform(0.1, 0.9, n + p) * np.where(point == 0, 1, -0.2 * point)
+                t = random.uniform(0, 1e5)
+            yield np.clip(point[:n], self._lower, self._upper), point[n:], t
+            if known.all() and not variation:
+                return
+
+    def _on_an_edge(self, values: dict[int, float]) -> bool:
+        """Whether a slope is zero only by convention here, as a square root's is at zero."""
+        nodes = (self._symbolic.graph.nodes[index] for index in self._symbolic.order)
+        return any(
+            (node.op == Op.RATIO and values[node.b] == 0)
+            or (node.op == Op.POWER_SLOPE and values[node.a] == 0 and values[node.b] < 1)
+            for node in nodes
+            if node.varies
+        )
+
+    def _linearise(
+        self, values: dict[int, float], x: FloatArray, u: FloatArray, x0: FloatArray, P0: FloatArray
+    ) -> Linear:
+        s, n = self._symbolic, len(x)
+
+        def read(nodes: list[int]) -> FloatArray:
+            return np.array([values[node] for node in nodes], dtype=np.float64)
+
+        variables = s.states + s.inputs
+        slopes = np.array([read([row.get(variable, s.graph.zero) for variable in variables]) for row in s.gradients])
+        sensor_stds = read(s.sensor_stds)
+        with np.errstate(all="ignore"):
+            offsets = read(s.transitions + s.outputs) - slopes @ np.concatenate([x, u])
+            Q, R = np.diag(read(s.process_stds) ** 2), np.diag(np.where(sensor_stds > 0, sensor_stds**2, np.nan))
+        return Linear(
+            continuous=self._continuous,
+            A=slopes[:n, :n],
+            B=slopes[:n, n:],
+            c=offsets[:n],
+            G=np.eye(n),
+            C=slopes[n:, :n],
+            D=slopes[n:, n:],
+            d=offsets[n:],
+            H=np.zeros((len(R), n)),
+            Q=Q,
+            R=R,
+            x0=x0,
+            P0=P0,
+            x=x,
+            u=u,
+            constants=read(s.constants),
+        )
+
+    def _refuse_start(self, linear: Linear) -> None:
+        """Refuse equations with no value where every stream starts. Inputs and time may yet mend them."""
+        s = self._symbolic
+        keys = [("states", name, s.text.change) for name in s.text.states]
+        keys += [("measurements", name, "equals") for name in s.text.measurements]
+        for where, offset in zip(keys, [*linear.c, *linear.d], strict=True):
+            if math.isfinite(offset):
+                continue
+            if self.kind == "linear":
+                raise Mistake("has no finite value with these parameters", *where)
+            if not {s.time, *s.inputs} & set(s.graph.needed([s.settings[where]])):
+                start = ", ".join(f"{name} = {value:g}" for name, value in zip(self.states, linear.x, strict=True))
+                raise Mistake(f"has no finite value or slope at the start, where {start}. Set `initial`.", *where)

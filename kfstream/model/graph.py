@@ -1,0 +1,180 @@
+"""Expressions as a graph in which equal parts are one node, with their derivatives."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Final, NamedTuple, TypeAlias
+
+import numpy as np
+
+from kfstream.estimation.tape import Op, apply
+
+MAX_NODES: Final = 100_000
+
+Gradient: TypeAlias = dict[int, int]
+"""For each variable's node, the node of the derivative by it. Zeros are left out."""
+
+_apply = getattr(apply, "py_func", apply)
+
+
+class TooLarge(ValueError):
+    """The graph would pass `MAX_NODES`."""
+
+
+class Node(NamedTuple):
+    op: Op | None
+    """None for a leaf."""
+    a: int
+    b: int
+    varies: bool
+    """Whether it depends on a state, an input or the time."""
+
+
+def calculate(op: Op, a: float, b: float) -> float:
+    """Return what the tape would for one instruction, without compiling it."""
+    try:
+        return float(_apply(op, a, b))
+    except OverflowError:
+        return math.inf
+    except (ValueError, ZeroDivisionError):
+        return math.nan
+
+
+def calculate_constant(op: Op, a: float, b: float) -> float:
+    """As `calculate`, but a root of a negative number is a mistake here, not an empty tank."""
+    if a < 0 and (op == Op.SQRT or (op == Op.POWER and b != np.floor(b))):
+        return math.nan
+    return calculate(op, a, b)
+
+
+class Graph:
+    """Nodes are numbered in the order they are made, so each comes after its operands."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.numbers: dict[int, float] = {}
+        self._known: dict[Node | float, int] = {}
+        self._gradients: dict[int, Gradient] = {}
+        self.zero, self.one = self.number(0.0), self.number(1.0)
+
+    def leaf(self, *, varies: bool) -> int:
+        return self._append(Node(None, 0, 0, varies))
+
+    def number(self, value: float) -> int:
+        if value not in self._known:
+            self._known[value] = self.leaf(varies=False)
+            self.numbers[self._known[value]] = value
+        return self._known[value]
+
+    def make(self, op: Op, a: int, b: int | None = None) -> int:
+        """Return the node for an operation, simplified."""
+        b = a if b is None else b
+        if a in self.numbers and b in self.numbers:
+            return self.number(calculate_constant(op, self.numbers[a], self.numbers[b]))
+        if (simpler := self._simplify(op, a, b)) is not None:
+            return simpler
+        if op in (Op.ADD, Op.MULTIPLY) and a > b:
+            a, b = b, a
+        node = Node(op, a, b, self.nodes[a].varies or self.nodes[b].varies)
+        if node not in self._known:
+            self._known[node] = self._append(node)
+        return self._known[node]
+
+    def negative(self, a: int) -> int:
+        return self.make(Op.SUBTRACT, self.zero, a)
+
+    def needed(self, roots: Iterable[int]) -> list[int]:
+        """Return the roots and all that they depend on, operands first."""
+        found, pending = set(), list(roots)
+        while pending:
+            if (index := pending.pop()) not in found:
+                found.add(index)
+                if (node := self.nodes[index]).op is not None:
+                    pending += (node.a, node.b)
+        return sorted(found)
+
+    def evaluate(self, leaves: Mapping[int, float], order: Iterable[int]) -> dict[int, float]:
+        """Return the values of the leaves, and of the nodes in `order`, which lists operands first."""
+        values = {**self.numbers, **leaves}
+        for index in order:
+            op, a, b, varies = self.nodes[index]
+            if op is not None:
+                values[index] = (calculate if varies else calculate_constant)(op, values[a], values[b])
+        return values
+
+    def gradient(self, root: int) -> Gradient:
+        for index in self.needed([root]):
+            if index not in self._gradients:
+                self._gradients[index] = self._differentiate(index)
+        return self._gradients[root]
+
+    def _append(self, node: Node) -> int:
+        if len(self.nodes) >= MAX_NODES:
+            raise TooLarge(f"the equations and their derivatives take more than {MAX_NODES:,} operations")
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def _simplify(self, op: Op, a: int, b: int) -> int | None:
+        zero, one = self.zero, self.one
+        if op in (Op.ADD, Op.SUBTRACT) and b == zero:
+            return a
+        if op in (Op.MULTIPLY, Op.DIVIDE, Op.POWER) and b == one:
+            return a
+        if (op == Op.ADD and a == zero) or (op == Op.MULTIPLY and a == one):
+            return b
+        if (op == Op.MULTIPLY and zero in (a, b)) or (op == Op.SUBTRACT and a == b):
+            return zero
+        if op == Op.POWER and self.numbers.get(b) == 2:
+            return self.make(Op.MULTIPLY, a, a)
+        return None
+
+    def _differentiate(self, index: int) -> Gradient:
+        node = self.nodes[index]
+        if not node.varies:
+            return {}
+        if node.op is None:
+            return {index: self.one}
+        total: Gradient = {}
+        for operand, slope in zip((node.a, node.b), self._slopes(index), strict=False):
+            for variable, inner in self._gradients[operand].items():
+                term = self.make(Op.MULTIPLY, slope, inner)
+                total[variable] = self.make(Op.ADD, total.get(variable, self.zero), term)
+        return {variable: slope for variable, slope in total.items() if slope != self.zero}
+
+    def _slopes(self, value: int) -> tuple[int, ...]:
+        """Return a node's derivatives by its one or two operands."""
+        (op, a, b, _), make, one = self.nodes[value], self.make, self.one
+        match op:
+            case Op.ADD:
+                return one, one
+            case Op.SUBTRACT:
+                return one, self.negative(one)
+            case Op.MULTIPLY:
+                return b, a
+            case Op.DIVIDE:
+                return make(Op.DIVIDE, one, b), self.negative(make(Op.DIVIDE, value, b))
+            case Op.POWER:
+                return make(Op.POWER_SLOPE, a, b), make(Op.TIMES_LOG, value, a)
+            case Op.SQRT:
+                return (make(Op.RATIO, self.number(0.5), value),)
+            case Op.EXP:
+                return (value,)
+            case Op.LOG:
+                return (make(Op.DIVIDE, one, a),)
+            case Op.SIN:
+                return (make(Op.COS, a),)
+            case Op.COS:
+                return (self.negative(make(Op.SIN, a)),)
+            case Op.TAN | Op.TANH:
+                return (make(Op.ADD if op == Op.TAN else Op.SUBTRACT, one, make(Op.MULTIPLY, value, value)),)
+            case Op.ATAN2:
+                square = make(Op.ADD, make(Op.MULTIPLY, a, a), make(Op.MULTIPLY, b, b))
+                return make(Op.RATIO, b, square), self.negative(make(Op.RATIO, a, square))
+            case Op.ABS:
+                return (make(Op.SUBTRACT, make(Op.AT_MOST, self.zero, a), make(Op.AT_MOST, a, self.zero)),)
+            case Op.MIN | Op.MAX:
+                # A tie goes to the operand that varies, so that a state resting on a limit can still be seen.
+                first, second = (a, b) if self.nodes[a].varies else (b, a)
+                wins = make(Op.AT_MOST, first, second) if op == Op.MIN else make(Op.AT_MOST, second, first)
+                loses = make(Op.SUBTRACT, one, wins)
+                return (wins, loses) if first == a else (loses, wins)
+        raise AssertionError(f"no expression holds {op!r}")
