@@ -35,14 +35,18 @@ MONITOR = np.dtype(
         ("jitter", "f4"),  # the share of recent samples that moved as only noise does
         ("frozen", "f4"),  # recent samples that were frozen, less a part of those that moved since
         ("detail", "f4"),  # the lag-1 autocorrelation; 0 where it shows no direction in which to retune
+        ("drift", "f4"),  # a short running mean of the innovations
+        ("scatter", "f4"),  # their running variance about it
+        ("wander", "f4"),  # the log likelihood ratio in favour of that mean, against zero
         ("repeats", "i4"),  # samples since the value last changed
         ("seen", "i4"),  # samples so far, up to the window
         ("usable", "i4"),  # accepted samples since the sensor was last frozen, up to the window
         ("due", "i4"),  # accepted samples until the next judgement
         ("cursor", "i4"),  # the next place in the ring of rejections
         ("rejected", "i4"),  # how many of the window's samples the gate refused
-        ("calm", "u1", (4,)),  # for each of the four lowest codes, judgements in a row with a low score
+        ("doubt", "f4", (4,)),  # for each of the four lowest codes, the evidence still needed to clear it
         ("findings", "u2"),
+        ("plain", "u1"),  # those of them whose score has been far past the threshold
         ("streak", "u1"),  # rejections in a row
         ("rising", "?"),  # the direction of the latest change
         ("ready", "?"),  # there have been enough samples for a verdict
@@ -51,11 +55,21 @@ MONITOR = np.dtype(
 )
 
 _STUCK, _REJECTING = int(Code.STUCK), int(Code.REJECTING)
+_CORRELATED, _WANDERING = int(Code.CORRELATED), int(Code.CORRELATED | Code.BIASED)
 
-_RAISE_SCORE = 4.8
-_CLEAR_SCORE = 2.0
+_RAISE_SCORE = 4.4
+_PLAIN_SCORE = 7.5
+# A finding clears once its scores have fallen short of calm by a total. A small fault hides easily, so needs more.
+_CALM_SCORES = (1.5, 1.5, 1.5, 1.9)
+_PLAIN_DOUBT, _MARGINAL_DOUBT = 3.0, 12.0
 _JUDGEMENTS_PER_WINDOW = 8
-_CALM_TO_CLEAR = 4
+_LAG_CROWDING = 8.0
+_HEAVIEST_TAILS = 3.0
+_QUIET_SCORE = 2.5
+_AUTO_CORRELATION, _AUTO_VARIANCE, _AUTO_BIAS = 0.5, 1.6, 0.6
+_WANDER_GAIN = 0.06
+_WANDER_RAISE, _WANDER_HOLD = 7.0, 4.0
+_LARGEST_SURPRISE = 5.0
 _READY_SAMPLES = 50
 # The window for which the thresholds were chosen. A longer one sees smaller faults, but down to a limit: no real
 # model is exact, and nobody wants a page for a variance that is 3% out.
@@ -70,7 +84,7 @@ _THAW = 0.25
 _JITTER_MEMORY = 64.0
 _LEAST_JITTER = 0.1
 # In steps of a rounding sensor: the noise that it can hide, and the innovations that rounding alone can cause.
-_HIDDEN_NOISE = 1.5
+_HIDDEN_NOISE = 2.0
 _ROUNDING_ERROR = 0.6
 # Means of equal samples differ by this share of their size.
 _SAME_VALUE = 1e-15
@@ -89,7 +103,9 @@ class HealthRules(NamedTuple):
     kalman: bool
     """The gain is the Kalman filter's, so that the innovations should be white."""
     learning: bool
-    """The noise is learnt, and so is no promise of how a sensor behaves."""
+    """Some noise is learnt."""
+    auto: bool
+    """All noise is learnt, so nobody has said how the signal should behave."""
 
 
 def health_rules(
@@ -97,7 +113,9 @@ def health_rules(
 ) -> HealthRules:
     """Return a group's rules, always of the same Numba type."""
     steps = np.array(resolution, dtype=np.float64)
-    return HealthRules(int(window), int(lags), steps, bool(kalman), learning != Learning.NONE)
+    return HealthRules(
+        int(window), int(lags), steps, bool(kalman), learning != Learning.NONE, learning == Learning.AUTO
+    )
 
 
 @kernel
@@ -114,12 +132,13 @@ def watch(
     accepted: bool,
 ) -> None:
     """Take in one step's fresh sample of measurement j, whose innovation, if it was accepted, is in the ring."""
-    _watch_movement(monitor, rules.resolution[j], 0.0 if rules.learning else innovation_std, value, accepted)
+    _watch_movement(monitor, rules.resolution[j], _promised_std(rules, innovation_std, sensor_std), value, accepted)
     _watch_gate(monitor, rules.window, rejections, accepted)
     if monitor.findings & _STUCK:
         # A stuck sensor fails every other test too, and their advice would mislead.
         monitor.findings = _STUCK
     elif accepted:
+        _watch_wander(monitor, ring[(count - 1) % len(ring)])
         monitor.due -= 1
         if monitor.due <= 0:
             samples = min(count, np.int64(monitor.usable))
@@ -130,6 +149,20 @@ def watch(
                 monitor.ready |= samples >= min(rules.window, _READY_SAMPLES)
     if monitor.findings:
         monitor.ready = True
+
+
+@kernel
+def _promised_std(rules: HealthRules, innovation_std: float, sensor_std: float) -> float:
+    """Return how much the model says that samples vary. A process may rest, so its share counts for less."""
+    return 0.0 if rules.auto else max(sensor_std, 0.5 * innovation_std)
+
+
+@kernel
+def _rounding_step(rules: HealthRules, resolution: float, monitor: Record) -> float:
+    """Return the sensor's resolution: as given, or where noise is learnt, as seen."""
+    if resolution > 0.0 or not rules.learning:
+        return resolution
+    return np.float64(monitor.quantum) if monitor.quantum > 0.0 else math.inf
 
 
 @kernel
@@ -192,6 +225,20 @@ def _watch_gate(monitor: Record, window: int, rejections: NDArray[np.uint8], acc
 
 
 @kernel
+def _watch_wander(monitor: Record, innovation: float) -> None:
+    """Gather evidence that recent innovations foretell the next, as they do when the gain is far too low.
+
+    It is Page's cumulative sum of log likelihood ratios, and so is not cut short by the window.
+    """
+    expected = np.float64(monitor.drift)
+    surprise = min(max(innovation - expected, -_LARGEST_SURPRISE), _LARGEST_SURPRISE)
+    monitor.drift = expected + _WANDER_GAIN * surprise
+    monitor.scatter += _WANDER_GAIN * (surprise * surprise - monitor.scatter)
+    evidence = expected * (surprise + 0.5 * expected) / max(monitor.scatter, 1.0)
+    monitor.wander = max(0.0, monitor.wander + evidence) if monitor.usable > 0 else 0.0
+
+
+@kernel
 def _judge(
     rules: HealthRules,
     resolution: float,
@@ -203,21 +250,32 @@ def _judge(
     sensor_std: float,
 ) -> None:
     """Test the last `samples` innovations, and raise or clear the four findings that rest on them."""
-    mean, square = moments(ring, count, samples)
+    mean, square, fourth = moments(ring, count, samples)
     variance = max(square - mean * mean, 0.0)
     lags = min(rules.lags, samples // 4)
     ljung_box, first, lowest, highest = correlations(ring, count, samples, mean, lags)
     evidence = float(min(samples, _MOST_EVIDENCE))
+
+    wandered = monitor.wander >= (_WANDER_HOLD if monitor.findings & _WANDERING else _WANDER_RAISE)
+    if wandered:
+        monitor.wander = 0.0
 
     correlated = 0.0
     if rules.kalman:
         # The statistic's tail is heavier than a chi-square's, the more so the more lags a sample has to serve.
         excess = (ljung_box / lags - 1.0) * evidence / samples
         correlated = _chi_square_score(1.0 + excess, lags / (1.0 + _LAG_CROWDING * lags / samples))
+        # Real noise has heavier tails than a normal's, and each sample then says less about its variance.
+        tails = 0.5 * (fourth / square**2 - 1.0)
+        tails = min(tails, _HEAVIEST_TAILS) if tails > 1.0 else 1.0
         # About the mean, so that a bias is not also taken for noise.
-        too_low = _chi_square_score(variance, evidence)
-        too_high = -_chi_square_score(square, evidence)
+        too_low = _chi_square_score(variance, evidence / tails)
+        too_high = -_chi_square_score(square, evidence / tails)
         biased = abs(mean) * math.sqrt(evidence / max(variance, 1.0))
+        if wandered and biased > max(correlated, _QUIET_SCORE):
+            biased = max(biased, _RAISE_SCORE)
+        elif wandered:
+            correlated = max(correlated, _RAISE_SCORE)
     else:
         # The state's share of an observer's innovation may change as slowly as it likes. Allow for the worst.
         slow = min(max(1.0 - (sensor_std / innovation_std) ** 2, 0.0), 1.0)
@@ -226,24 +284,50 @@ def _judge(
         too_high = -_chi_square_score(square / (1.0 - slow), evidence)
         biased = abs(mean) / math.sqrt(slow + max(variance, 1.0) / evidence)
 
-    rounding = innovation_std <= _HIDDEN_NOISE * resolution
-    rounding &= math.sqrt(square) * innovation_std < _ROUNDING_ERROR * resolution
+    if rules.auto:
+        # No real signal is quite a level or a trend, and its noise comes and goes. Only a gross misfit is news.
+        correlated = correlated if max(highest, -lowest) > _AUTO_CORRELATION else 0.0
+        too_low = too_low if variance > _AUTO_VARIANCE else min(too_low, _QUIET_SCORE)
+        biased = biased if abs(mean) > _AUTO_BIAS else 0.0
+        too_high = 0.0
+
+    step = _rounding_step(rules, resolution, monitor)
+    rounding = math.sqrt(square) * innovation_std < _ROUNDING_ERROR * step
+    rounding &= _promised_std(rules, innovation_std, sensor_std) <= _HIDDEN_NOISE * step
     scores = (correlated, too_low, too_high, biased)
     for test in range(len(scores)):
-        score = 0.0 if rounding else scores[test]
-        monitor.calm[test] = 0 if score > _CLEAR_SCORE else min(monitor.calm[test] + 1, _CALM_TO_CLEAR)
-        if score > _RAISE_SCORE:
-            monitor.findings |= 1 << test
-        elif monitor.calm[test] == _CALM_TO_CLEAR:
-            monitor.findings &= ~(1 << test)
+        _weigh(monitor, test, 0.0 if rounding else scores[test])
+    if samples == rules.window and not (monitor.findings or rules.learning or max(scores) > _QUIET_SCORE):
+        monitor.due *= 2
 
     # A gain that is too low or too high leans the autocorrelations one way; an oscillation swings them both ways.
     noticeable = 2.5 / math.sqrt(samples)
     swings = min(highest, -lowest) > max(noticeable, 0.6 * abs(first))
-    monitor.detail = first if abs(first) > noticeable and not swings else 0.0
+    if abs(first) > noticeable:
+        monitor.detail = 0.0 if swings else first
+    elif wandered and not swings:
+        monitor.detail = noticeable
+    elif swings or not monitor.findings & _CORRELATED:
+        monitor.detail = 0.0
 
 
-_LAG_CROWDING = 8.0
+@kernel
+def _weigh(monitor: Record, test: int, score: float) -> None:
+    """Raise one finding on a high score, or bring it nearer to clearing on a low one."""
+    code = 1 << test
+    if score > _PLAIN_SCORE:
+        monitor.plain |= code
+    most = _PLAIN_DOUBT if monitor.plain & code else _MARGINAL_DOUBT
+    if score >= _RAISE_SCORE:
+        monitor.findings |= code
+        monitor.doubt[test] = most
+    else:
+        # An undefined score, as of a constant window, shows no fault.
+        monitor.doubt[test] = min(most, monitor.doubt[test] + (score if score > 0.0 else 0.0) - _CALM_SCORES[test])
+        if monitor.doubt[test] <= 0.0:
+            monitor.doubt[test] = 0.0
+            monitor.findings &= ~code
+            monitor.plain &= ~code
 
 
 @kernel

@@ -17,19 +17,21 @@ _ROUNDING = 1e-13
 
 
 @summing_kernel
-def moments(ring: FloatArray, count: int, samples: int) -> tuple[float, float]:
-    """Return the window's mean and mean square."""
+def moments(ring: FloatArray, count: int, samples: int) -> tuple[float, float, float]:
+    """Return the window's mean, mean square and mean fourth power."""
     start = (count - samples) % len(ring)
-    total = squares = 0.0
+    total = squares = fourths = 0.0
     left = samples
     while left > 0:
         run = ring[start : start + left]
         for i in range(len(run)):
+            square = run[i] * run[i]
             total += run[i]
-            squares += run[i] * run[i]
+            squares += square
+            fourths += square * square
         left -= len(run)
         start = 0
-    return total / samples, squares / samples
+    return total / samples, squares / samples, fourths / samples
 
 
 @summing_kernel
@@ -84,7 +86,7 @@ def window_statistics(ring: FloatArray, count: int, window: int, lags: int, out:
     out[0] = samples
     out[1] = out[2] = out[3] = math.nan
     if samples > 0:
-        mean, square = moments(ring, count, samples)
+        mean, square, _ = moments(ring, count, samples)
         out[1] = correlations(ring, count, samples, mean, min(lags, samples - 1))[0]
         out[2] = square
         out[3] = mean
