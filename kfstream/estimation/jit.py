@@ -10,7 +10,7 @@ import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,25 +21,24 @@ from numba.core import caching
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).resolve().parent.parent
-_BUILDS_KEPT = 8
+_BUILDS_KEPT = 16
 # Division by zero gives inf or NaN, which the filter checks for; an exception would stop every stream of a batch.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call. It makes no arrays, and so counts no references."""
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _callee(function, _nrt=False)
 
 
 def summing_kernel(function: Function) -> Function:
     """Compile a kernel whose sums may be taken in any order, which lets its loops use vector instructions."""
-    options = {"fastmath": {"reassoc", "contract"}, **_OPTIONS}
-    return cast(Function, numba.njit(_nrt=False, no_cpython_wrapper=True, **options)(function))
+    return _callee(function, _nrt=False, fastmath={"reassoc", "contract"})
 
 
 def allocating_kernel(function: Function) -> Function:
     """Compile a kernel that may make arrays of its own, but returns none. For paths that are seldom taken."""
-    return cast(Function, numba.njit(_nrt=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _callee(function, _nrt=True)
 
 
 def entry(function: Function) -> Function:
@@ -47,7 +46,27 @@ def entry(function: Function) -> Function:
     dispatcher = numba.njit(_nrt=True, nogil=True, **_OPTIONS)(function)
     if cache_folder() is not None and not numba.config.DISABLE_JIT:
         dispatcher._cache = _Cache(function)
+        dispatcher.compile = _in_turn(f"{function.__module__}.{function.__name__}")(dispatcher.compile)
     return cast(Function, dispatcher)
+
+
+def _callee(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)
+    typed = dispatcher.get_call_template
+    # Numba would compile it again for each constant that it is called with.
+    dispatcher.get_call_template = lambda args, kwargs: typed(tuple(map(numba.types.unliteral, args)), kwargs)
+    return cast(Function, dispatcher)
+
+
+@contextlib.contextmanager
+def _in_turn(name: str) -> Iterator[None]:
+    """Let one process compile, while any others that started with it wait for the result."""
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError, ImportError):
+            import fcntl
+
+            fcntl.flock(held.enter_context(open(f"{cache_folder()}/{name}.lock", "w")), fcntl.LOCK_EX)
+        yield
 
 
 @functools.cache
@@ -70,7 +89,7 @@ def _source_digest() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in [_PACKAGE / "records.py", *sorted(_PACKAGE.glob("e[ns]*/*.py"))]:
         source = path.read_bytes()
-        if b"estimation.jit import" in source or path.stem in ("records", "spec", "jit", "reference"):
+        if b"estimation.jit import" in source or path.stem in ("records", "spec", "jit", "block", "belief", "tables", "rules"):
             digest.update(source)
     return digest.hexdigest()[:16]
 

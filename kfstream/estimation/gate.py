@@ -1,0 +1,200 @@
+"""Which samples count: the outlier gate, its way back, and the samples that start a state."""
+
+import math
+from typing import Final
+
+from kfstream.estimation.belief import BAD_NOISE, GAVE_WAY, OPEN_LOOP, REJECTED, USED, Filter
+from kfstream.estimation.correct import apply_gain, choose, observe
+from kfstream.estimation.factored import confine, expand, factor, shortest
+from kfstream.estimation.jit import kernel
+from kfstream.estimation.predict import FULL_DOUBT, complete_prediction, note_reset
+from kfstream.estimation.smoother import cut_link
+
+PATIENCE: Final = 5
+"""The gate refuses a measurement for this many steps in a row. Then it takes the change to be real."""
+_STEPS_TO_TRUST = 10
+_LEAST_WITNESS_TICKS = 20
+_NEWTON_STEPS = 8
+
+
+@kernel
+def admit_samples(f: Filter) -> None:
+    """Decide each sample's `outcome`, and leave each measurement's mean and innovation for the correction."""
+    progress = f.progress[0]
+    progress.ticks += 1
+    observe(f)
+    _screen(f)
+    if progress.unseeded:
+        _seed_states(f)
+    refused = False
+    for j in range(f.m):
+        if _refused(f, j) and f.sensors[j].streak >= PATIENCE and not _contradicted(f, j):
+            _give_way(f, j)
+    for j in range(f.m):
+        sensor = f.sensors[j]
+        if f.used[j] > 0:
+            sensor.gap = progress.ticks - sensor.accepted_at
+            sensor.accepted_at = progress.ticks
+            sensor.streak = 0
+            sensor.gated = f.gain != OPEN_LOOP
+        elif _refused(f, j):
+            if sensor.streak == 0:
+                sensor.refused_since = progress.ticks
+            sensor.streak = min(sensor.streak + 1, PATIENCE)
+            refused |= sensor.streak < PATIENCE
+    if not refused and progress.trust < _STEPS_TO_TRUST:
+        progress.trust += 1
+        if progress.trust == _STEPS_TO_TRUST:
+            progress.doubt = 0
+
+
+@kernel
+def _refused(f: Filter, j: int) -> bool:
+    return f.used[j] == 0 and not math.isnan(f.measured[j])
+
+
+@kernel
+def _screen(f: Filter) -> None:
+    """Gate each sample on its own, so that a spike cannot spoil a mean, and average those that pass."""
+    used, measured, offsets, periods = f.used, f.measured, f.e, f.measurement_period
+    for j in range(f.m):
+        used[j], measured[j], offsets[j] = 0, math.nan, 0.0
+    for k in range(f.sample_count):
+        j, value = f.sample_of[k], f.sample_value[k]
+        R = f.R[j, j]
+        if not 0.0 < R < math.inf:
+            f.outcome[k] = BAD_NOISE
+            continue
+        # A rounding sensor may flip by a whole step on the least change.
+        excess = abs(shortest(value - f.y[j], periods[j])) - f.resolution[j]
+        refused = excess > f.gate[j] * math.sqrt(f.spread[j] + R) and f.sensors[j].gated and not f.spent[j]
+        f.outcome[k] = REJECTED if refused else USED
+        if used[j] == 0:
+            measured[j] = value
+        if not refused:
+            offsets[j] += shortest(value - measured[j], periods[j])
+            used[j] += 1
+    for j in range(f.m):
+        if used[j] > 1:
+            measured[j] += offsets[j] / used[j]
+        f.e[j] = shortest(measured[j] - f.y[j], periods[j])
+
+
+@kernel
+def _look_again(f: Filter) -> None:
+    confine(f.x, f.lower, f.upper, f.state_period)
+    observe(f)
+    _screen(f)
+
+
+@kernel
+def _seed_states(f: Filter) -> None:
+    """Set each `initial: first` state that has a sample to that sample, with the sensor's variance."""
+    count = 0
+    for j in range(f.m):
+        if f.sensors[j].seeding and f.used[j] > 0:
+            seeded = f.seeds[j]
+            for k in range(f.m):
+                f.sensors[k].seeding &= f.seeds[k] != seeded
+            for i in range(f.n):
+                f.K_chosen[i, count] = 1.0 if i == seeded else 0.0
+            # Not by way of the innovation, which would round it.
+            f.x[seeded], f.e[j] = f.measured[j], 0.0
+            f.spent[j] = True
+            f.chosen[count] = j
+            count += 1
+    waiting = False
+    for j in range(f.m):
+        waiting |= f.sensors[j].seeding
+    f.progress[0].unseeded = waiting
+    if count > 0:
+        complete_prediction(f)
+        for a in range(count):
+            # Exactly, where the UKF has a fit over sigma points that may be far apart.
+            for i in range(f.n):
+                f.C[f.chosen[a], i] = f.K_chosen[i, a] if f.nonlinear else f.C[f.chosen[a], i]
+            for k in range(f.m):
+                f.residual[f.chosen[a], k] = f.residual[k, f.chosen[a]] = 0.0
+        choose(f, count)
+        apply_gain(f, count)
+        cut_link(f)
+        _look_again(f)
+
+
+@kernel
+def _contradicted(f: Filter, j: int) -> bool:
+    """Return whether another sensor of the same states has gone on agreeing with the estimate."""
+    for k in range(f.m):
+        other = f.sensors[k]
+        agrees = other.streak == 0 and other.accepted_at >= f.sensors[j].refused_since
+        alive = f.progress[0].ticks - other.accepted_at <= max(_LEAST_WITNESS_TICKS, 3 * other.gap)
+        if k != j and agrees and alive:
+            for i in range(f.n):
+                if f.C[j, i] != 0.0 and f.C[k, i] != 0.0:
+                    return True
+    return False
+
+
+@kernel
+def _give_way(f: Filter, j: int) -> None:
+    """Move the states that measurement j sees to where it says they are, and leave their rates alone.
+
+    If the gate has to give way again before it has regained trust, the rates were wrong too, and the filter
+    forgets how well it knew them; the third time, the constant states as well.
+    """
+    complete_prediction(f)
+    progress = f.progress[0]
+    if f.reset != GAVE_WAY:
+        if progress.doubt > 0:
+            _loosen(f, progress.doubt == FULL_DOUBT)
+        progress.doubt = min(progress.doubt + 1, FULL_DOUBT)
+        note_reset(f, GAVE_WAY)
+    f.spent[j] = True
+    f.chosen[0] = j
+    _look_again(f)
+    for _ in range(_NEWTON_STEPS if f.nonlinear else 1):
+        _aim(f, j)
+        for i in range(f.n):
+            f.x[i] += f.K_chosen[i, 0] * f.e[j]
+        _look_again(f)
+    _aim(f, j)
+    choose(f, 1)
+    apply_gain(f, 1)
+    _look_again(f)
+
+
+@kernel
+def _aim(f: Filter, j: int) -> None:
+    """Find the gain that explains all of an innovation by the least sure states, sparing the constant ones."""
+    P = f.squares[0]
+    expand(f.U, f.D, P)
+    reach = 0.0
+    for attempt in range(3):
+        for i in range(f.n):
+            weight = 0.0 if attempt == 0 and f.constant[i] else 1.0 if attempt == 2 else P[i, i]
+            f.K_chosen[i, 0] = weight * f.C[j, i]
+            reach += f.K_chosen[i, 0] * f.C[j, i]
+        if reach > 0.0:
+            for i in range(f.n):
+                f.K_chosen[i, 0] /= reach
+            return
+
+
+@kernel
+def _loosen(f: Filter, everything: bool) -> None:
+    P = f.squares[0]
+    expand(f.U, f.D, P)
+    for i in range(f.n):
+        if f.constant[i] and not everything:
+            continue
+        strayed = shortest(f.x[i] - f.x0[i], f.state_period[i])
+        variance = P[i, i] + f.P0[i, i] + strayed * strayed
+        seen = False
+        for j in range(f.m):
+            seen |= f.C[j, i] != 0.0
+        if everything and not seen:
+            f.x[i] = f.x0[i]
+        for k in range(f.n):
+            P[i, k] = P[k, i] = 0.0
+        P[i, i] = variance
+    factor(P, f.n, f.U, f.D)
