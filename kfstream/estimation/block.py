@@ -30,7 +30,9 @@ class _Number:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __get__(self, block: "Block", owner: type) -> Any:
+    def __get__(self, block: "Block | None", owner: type) -> Any:
+        if block is None:
+            return self
         words, word = block._numbers[self._name]
         return words[word]
 
@@ -160,12 +162,17 @@ def _type_of(value: Any) -> Any:
 def _field(context: Any, builder: Any, block: BlockType, pointer: Any, name: str) -> tuple[Any, Any]:
     kind, word = block.fields[name]
     address = builder.gep(builder.bitcast(pointer, _WORD.as_pointer()), [_WORD(word)], inbounds=True)
-    return kind, builder.bitcast(address, (_WORD if kind == types.boolean else context.get_value_type(kind)).as_pointer())
+    return kind, builder.bitcast(
+        address, (_WORD if kind == types.boolean else context.get_value_type(kind)).as_pointer()
+    )
 
 
 def _load(context: Any, builder: Any, block: BlockType, pointer: Any, name: str) -> Any:
     kind, address = _field(context, builder, block, pointer, name)
     value = builder.load(address)
+    if isinstance(kind, types.Array | BlockType):
+        # Only Python replaces these, so a loop need not read them again after each of its stores.
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return builder.trunc(value, cgutils.bool_t) if kind == types.boolean else value
 
 

@@ -18,12 +18,14 @@ import numba
 import platformdirs
 from numba.core import caching
 
+from kfstream.estimation.lowering import KernelCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 _BUILDS_KEPT = 16
 # Division by zero gives inf or NaN, which the filter checks for; an exception would stop every stream of a batch.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 
 
 def kernel(function: Function) -> Function:
@@ -89,7 +91,16 @@ def _source_digest() -> str:
     digest = hashlib.sha256(numba.__version__.encode())
     for path in [_PACKAGE / "records.py", *sorted(_PACKAGE.glob("e[ns]*/*.py"))]:
         source = path.read_bytes()
-        if b"estimation.jit import" in source or path.stem in ("records", "spec", "jit", "block", "belief", "tables", "rules"):
+        if b"estimation.jit import" in source or path.stem in (
+            "records",
+            "spec",
+            "jit",
+            "lowering",
+            "block",
+            "belief",
+            "tables",
+            "rules",
+        ):
             digest.update(source)
     return digest.hexdigest()[:16]
 

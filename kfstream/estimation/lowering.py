@@ -1,0 +1,86 @@
+"""Three changes to Numba's compiler, which suit many small functions over small matrices.
+
+- An index is never negative, so none is tested for that. Kernels must not count from the end of an array.
+- Loops are not unrolled or vectorised, which for four states costs more than it saves.
+- Machine code is made once, for an entry point, and not again for each kernel below it.
+
+These lean on Numba's internals, which is why its version is pinned.
+"""
+
+from typing import Any
+
+from numba.core import compiler, lowering, typed_passes, types
+from numba.core.compiler_machinery import register_pass
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        if not self.flags.fastmath:
+            self.function.attributes.add("optsize")
+
+    def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
+        if (address := self._element(value, index)) is None:
+            return super().lower_getitem(resty, expr, value, index, signature)
+        kind = self.typeof(value.name).dtype
+        if isinstance(kind, types.Record):
+            return address
+        return self.context.cast(self.builder, self.context.unpack_value(self.builder, kind, address), kind, resty)
+
+    def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> Any:
+        kind = self.typeof(value.name)
+        if not isinstance(kind, types.Number | types.Boolean) or (address := self._element(target, index)) is None:
+            return super().lower_setitem(target, index, value, signature)
+        element = self.typeof(target.name).dtype
+        number = self.context.cast(self.builder, self.loadvar(value.name), kind, element)
+        return self.context.pack_value(self.builder, element, number, address)
+
+    def _element(self, array: Any, index: Any) -> Any:
+        """Return the address of one element of a contiguous array; None for any other kind of indexing."""
+        kind, index_kind = self.typeof(array.name), self.typeof(index.name)
+        kinds = tuple(index_kind) if isinstance(index_kind, types.BaseTuple) else (index_kind,)
+        if not (isinstance(kind, types.Array) and kind.layout == "C" and kind.aligned and kind.ndim == len(kinds)):
+            return None
+        if not all(isinstance(part, types.Integer) and getattr(part, "literal_value", 0) >= 0 for part in kinds):
+            return None
+        builder, whole, given = self.builder, self.loadvar(array.name), self.loadvar(index.name)
+        model = self.context.data_model_manager[kind]
+        offset = None
+        for axis, part in enumerate(kinds):
+            place = builder.extract_value(given, axis) if isinstance(index_kind, types.BaseTuple) else given
+            place = self.context.cast(builder, place, part, types.intp)
+            if offset is not None:
+                length = builder.extract_value(model.get(builder, whole, "shape"), axis)
+                place = builder.add(builder.mul(offset, length, flags=["nsw"]), place, flags=["nsw"])
+            offset = place
+        return builder.gep(model.get(builder, whole, "data"), [offset], inbounds=True)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
+    _name = "kfstream_lowering"
+    lowering_class = _Lower
+
+    def run_pass(self, state: Any) -> Any:
+        if not state.flags.no_cpython_wrapper:
+            return super().run_pass(state)
+        state.flags.no_compile = True
+        state.library = library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        super().run_pass(state)
+        # Numba wants a built-in function of its own for each kernel. This one raises a KeyError if Python calls it.
+        refuse = f"{{only another kernel can call {state.func_id.func_name}}}".format
+        state.targetctx.insert_user_function(refuse, state.cr.fndesc, [library])
+        state.cr = state.cr._replace(cfunc=refuse)
+        return True
+
+
+class KernelCompiler(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, why) for step, why in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
