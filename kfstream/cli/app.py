@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from kfstream.cli.run import run
 from kfstream.errors import UserError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -29,6 +30,7 @@ def _options(
 
 
 # Commands, in the order that --help lists them.
+app.command()(run)
 
 
 def main() -> None:

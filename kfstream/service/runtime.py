@@ -12,7 +12,7 @@ from prometheus_client.registry import Collector
 from kfstream.config import Config
 from kfstream.engine import Engine
 from kfstream.engine.output import Event, Health, Output
-from kfstream.formats.decoder import Decoder
+from kfstream.formats.decoder import Decoded, Decoder
 from kfstream.model import GroupModel
 from kfstream.records import Drop, Message, Reason
 from kfstream.service.logs import LimitedLog
@@ -98,7 +98,9 @@ class Runtime:
 
     def ingest(self, messages: Sequence[Message]) -> Iterator[Output]:
         """Decode and filter a batch. Exhaust the result before any other call that changes the engine."""
-        decoded = self.decoder.decode(messages)
+        yield from self.ingest_decoded(self.decoder.decode(messages))
+
+    def ingest_decoded(self, decoded: Decoded) -> Iterator[Output]:
         self.count_drops(decoded.drops)
         for records in decoded.records:
             yield from map(self._observe, self.engine.ingest(records))

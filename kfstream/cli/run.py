@@ -1,0 +1,94 @@
+"""`kfstream run`."""
+
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kfstream.errors import UserError
+
+if TYPE_CHECKING:
+    from kfstream.config import Config
+    from kfstream.service.daemon import Daemon
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+def run(
+    config: Annotated[Path | None, typer.Argument(help="The config file.", show_default=False)] = None,
+    topic: Annotated[
+        str | None, typer.Option(help="With no config: filter each sensor on this topic, learning its noise.")
+    ] = None,
+    field: Annotated[
+        str | None, typer.Option(help="With --topic: the value's path in a JSON payload. Default: the whole payload.")
+    ] = None,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="With --topic: the broker. Default: mqtt://localhost:1883.")
+    ] = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Reload the config when its file changes.")] = False,
+    log_level: Annotated[LogLevel, typer.Option(envvar="KFSTREAM_LOG_LEVEL", case_sensitive=False)] = LogLevel.INFO,
+    log_format: Annotated[LogFormat, typer.Option(envvar="KFSTREAM_LOG_FORMAT", case_sensitive=False)] = LogFormat.TEXT,
+) -> None:
+    """Filter live sensor topics, and publish estimates and health."""
+    if (config is None) == (topic is None):
+        raise UserError("give either a config file or --topic, such as: kfstream run --topic 'sensors/+/temperature'")
+    if config is not None and (field is not None or broker is not None):
+        raise UserError("--field and --broker go with --topic. With a config file, set them there.")
+    if config is None and watch:
+        raise UserError("--watch needs a config file")
+    # The imports take a moment, and a signal in it must not mean something else than it does afterwards.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    if config is not None and hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    import asyncio
+
+    from kfstream.config import load_config
+    from kfstream.service.logs import configure_logging
+
+    configure_logging(log_level.value, log_format.value)
+    loaded = load_config(config) if config is not None else _config_for_topic(topic or "", field, broker)
+
+    from kfstream.service.daemon import Daemon
+
+    asyncio.run(_serve(Daemon(loaded, watch=watch)))
+
+
+def _config_for_topic(topic: str, field: str | None, broker: str | None) -> "Config":
+    from kfstream.config import ConfigError, config_from_data
+
+    source = {"topic": topic, "fields": {"value": "$" if field is None else field}}
+    data: dict[str, Any] = {"streams": {"auto": {"model": "auto", "sources": [source]}}}
+    try:
+        return config_from_data(data if broker is None else data | {"mqtt": {"url": broker}})
+    except ConfigError as error:
+        option = "--broker" if "mqtt" in error.keys else "--field" if "fields" in error.keys else "--topic"
+        raise UserError(f"{option}: {error.cause}") from None
+
+
+async def _serve(daemon: "Daemon") -> None:
+    import asyncio
+
+    loop = asyncio.get_running_loop()
+    actions = {signal.SIGTERM: daemon.stop, signal.SIGINT: daemon.stop}
+    if daemon.runtime.config.path is not None and hasattr(signal, "SIGHUP"):
+        actions[signal.SIGHUP] = daemon.reload
+    for number, action in actions.items():
+        try:
+            loop.add_signal_handler(number, action)
+        except NotImplementedError:
+            signal.signal(number, lambda heard, _: loop.call_soon_threadsafe(actions[signal.Signals(heard)]))
+    await daemon.run()

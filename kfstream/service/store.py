@@ -1,0 +1,232 @@
+"""The SQLite file that holds the streams' snapshots and the journal of what has happened since."""
+
+import contextlib
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Final
+
+from kfstream.errors import UserError
+
+FORMAT: Final = 1
+FILE_NAME: Final = "state.db"
+
+_APPLICATION_ID: Final = b"kfst"
+_SCHEMA: Final = f"""
+    BEGIN;
+    CREATE TABLE progress (checkpointed INTEGER, delivered INTEGER, decoder BLOB, crc INTEGER);
+    CREATE TABLE streams (id TEXT PRIMARY KEY, position INTEGER NOT NULL, crc INTEGER NOT NULL, snapshot BLOB);
+    CREATE INDEX tombstones ON streams (position) WHERE snapshot IS NULL;
+    CREATE TABLE journal (position INTEGER PRIMARY KEY, crc INTEGER NOT NULL, entries BLOB NOT NULL);
+    INSERT INTO progress VALUES (0, 0, NULL, {zlib.crc32(b"0")});
+    PRAGMA application_id = {int.from_bytes(_APPLICATION_ID)};
+    PRAGMA user_version = {FORMAT};
+    COMMIT;
+"""
+
+
+class StoreError(Exception):
+    """The disk is full or failing. The file is as it was, so trying again later may work."""
+
+
+class StoreDamagedError(StoreError):
+    """The file cannot be trusted."""
+
+
+@dataclass(slots=True)
+class Transaction:
+    """What one commit writes. A position is the number of a journal entry."""
+
+    journal: tuple[int, bytes] | None = None
+    """Entries, and the position of the last of them."""
+    snapshots: list[tuple[str, int, bytes | None]] = field(default_factory=list)
+    """A stream, the position that it had reached, and its snapshot; None for a stream that is gone."""
+    delivered: int = 0
+    """The broker has taken the output of every entry up to this one."""
+    checkpoint: tuple[int, bytes] | None = None
+    """Every stream is now stored as of this position or a later one; and the decoder's snapshot at it."""
+    keep_from: int = 0
+    """A checkpoint leaves the journal's rows from this position on."""
+
+
+class Store:
+    """Any thread may use it, one at a time. Raises `UserError` for a file that must be left alone."""
+
+    def __init__(self, folder: Path, *, sync: bool = True) -> None:
+        """sync: wait for the disk at each commit. Without that, a commit outlives a crash but not a power cut."""
+        self.path = folder / FILE_NAME
+        self.size = 0
+        """Bytes on disk, as of the latest commit."""
+        self._sync = sync
+        self._connection: sqlite3.Connection | None = None
+
+    def progress(self) -> tuple[int, int, bytes | None]:
+        """Return the checkpoint's position, the delivered position, and the decoder's snapshot."""
+        with self._open() as database:
+            rows = database.execute("SELECT checkpointed, delivered, decoder, crc FROM progress").fetchall()
+        if len(rows) != 1 or not isinstance(rows[0][1], int):
+            raise StoreDamagedError("its record of progress is unreadable")
+        checkpointed, delivered, decoder, crc = rows[0]
+        _verify(crc, str(checkpointed), decoder)
+        return checkpointed, delivered, decoder
+
+    def positions(self) -> dict[str, int]:
+        """Return the position at which each stream was saved."""
+        with self._open() as database:
+            return dict(database.execute("SELECT id, position FROM streams"))
+
+    def snapshots(self, streams: Sequence[str]) -> list[tuple[str, bytes]]:
+        """Leaves out those that were gone when they were saved."""
+        with self._open() as database:
+            query = (
+                f"SELECT id, snapshot FROM streams WHERE snapshot NOT NULL AND id IN ({','.join('?' * len(streams))})"
+            )
+            found = dict(database.execute(query, streams))
+        return [(stream, found[stream]) for stream in streams if stream in found]
+
+    def journal(self) -> Iterator[bytes]:
+        with self._open() as database:
+            for position, crc, entries in database.execute("SELECT position, crc, entries FROM journal ORDER BY 1"):
+                _verify(crc, str(position), entries)
+                yield entries
+
+    def check(self) -> None:
+        """Look for damage in SQLite's own structure and in the snapshots."""
+        with self._open() as database:
+            (verdict,) = database.execute("PRAGMA integrity_check(1)").fetchone()
+            if verdict != "ok":
+                raise StoreDamagedError(" ".join(verdict.split()))
+            for stream, position, crc, snapshot in database.execute("SELECT id, position, crc, snapshot FROM streams"):
+                _verify(crc, f"{stream} {position}", snapshot)
+
+    def commit(self, transaction: Transaction) -> None:
+        with self._open() as database, database:
+            database.execute("BEGIN")
+            if transaction.journal is not None:
+                position, entries = transaction.journal
+                database.execute(
+                    "INSERT INTO journal VALUES (?, ?, ?)", (position, _crc(str(position), entries), entries)
+                )
+            if transaction.snapshots:
+                rows = [(id_, at, _crc(f"{id_} {at}", data), data) for id_, at, data in transaction.snapshots]
+                database.executemany(
+                    "INSERT INTO streams VALUES (?1, ?2, ?3, ?4)"
+                    " ON CONFLICT (id) DO UPDATE SET position = ?2, crc = ?3, snapshot = ?4",
+                    rows,
+                )
+            database.execute("UPDATE progress SET delivered = ?1 WHERE delivered < ?1", (transaction.delivered,))
+            if transaction.checkpoint is not None:
+                position, decoder = transaction.checkpoint
+                database.execute(
+                    "UPDATE progress SET checkpointed = ?, decoder = ?, crc = ?",
+                    (position, decoder, _crc(str(position), decoder)),
+                )
+                database.execute("DELETE FROM journal WHERE position <= ?", (min(position, transaction.keep_from - 1),))
+                database.execute("DELETE FROM streams WHERE snapshot IS NULL AND position <= ?", (position,))
+        if transaction.checkpoint is not None or not self.size:
+            self.measure()
+
+    def measure(self) -> None:
+        with contextlib.suppress(OSError):
+            self.size = sum(path.stat().st_size for path in self._files())
+
+    def set_aside(self) -> Path:
+        """Move the files to a new folder beside them, and return it. The next use starts an empty store."""
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        names = (f"damaged-{stamp}" + (f"-{attempt}" if attempt else "") for attempt in range(1000))
+        try:
+            folder = next(path for name in names if not (path := self.path.with_name(name)).exists())
+            folder.mkdir()
+            # Moved while still open: SQLite then sees that they have gone, and does not write to them as it closes.
+            for path in self._files():
+                path.rename(folder / path.name)
+        except OSError as error:
+            raise StoreError(f"it is damaged, and cannot be set aside: {error.strerror}") from None
+        self.close()
+        self.size = 0
+        return folder
+
+    def close(self) -> None:
+        if self._connection is not None:
+            with contextlib.suppress(sqlite3.Error):
+                self._connection.close()
+            self._connection = None
+
+    def _files(self) -> list[Path]:
+        return [path for end in ("-wal", "-journal", "") if (path := self.path.with_name(FILE_NAME + end)).exists()]
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[sqlite3.Connection]:
+        try:
+            yield self._connection or self._connect()
+        except sqlite3.Error as error:
+            raise self._explain(error) from None
+        except UnicodeDecodeError:
+            raise StoreDamagedError("it holds text that is not UTF-8") from None
+
+    def _connect(self) -> sqlite3.Connection:
+        try:
+            if not self.path.exists():
+                self._create()
+            with self.path.open("rb") as file:
+                header = file.read(100)
+        except OSError as error:
+            raise StoreError(error.strerror) from None
+        # Read by hand first, because SQLite may write to a file that it has only been asked to read.
+        if not header.startswith(b"SQLite format 3") or header[68:72] != _APPLICATION_ID:
+            raise StoreDamagedError("it does not begin as a kfstream store does")
+        self._check_format(int.from_bytes(header[60:64]))
+        database = self._connection = sqlite3.connect(self.path, 1.0, isolation_level=None, check_same_thread=False)
+        try:
+            # An exclusive lock needs no shared memory, which a full disk would refuse.
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")
+            self._check_format(database.execute("PRAGMA user_version").fetchone()[0])
+            database.execute("PRAGMA journal_mode = WAL")
+            database.execute(f"PRAGMA synchronous = {'FULL' if self._sync else 'OFF'}")
+            database.execute(f"PRAGMA journal_size_limit = {16 * 2**20}")
+            # Some builds would otherwise write zeros over every journal entry that is deleted.
+            database.execute("PRAGMA secure_delete = OFF")
+        except (sqlite3.OperationalError, UserError):
+            self.close()
+            raise
+        return database
+
+    def _create(self) -> None:
+        """Make the file whole or not at all, so that an empty one can only mean damage."""
+        if any(path.stat().st_size for path in self._files()):
+            raise StoreDamagedError("its main file is missing")
+        draft = self.path.with_suffix(".new")
+        draft.unlink(missing_ok=True)
+        with contextlib.closing(sqlite3.connect(draft)) as database:
+            database.execute("PRAGMA journal_mode = MEMORY")
+            database.execute(f"PRAGMA synchronous = {'FULL' if self._sync else 'OFF'}")
+            database.executescript(_SCHEMA)
+        draft.replace(self.path)
+
+    def _check_format(self, version: int) -> None:
+        if version > FORMAT:
+            raise UserError(
+                f"{self.path} has format {version}, from a newer kfstream; this one reads format {FORMAT}."
+                " Upgrade kfstream, or choose another state_dir."
+            )
+
+    def _explain(self, error: sqlite3.Error) -> Exception:
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT):
+            return StoreDamagedError(str(error))
+        if code == sqlite3.SQLITE_BUSY:
+            return StoreError("another program has it open")
+        return StoreError(str(error))
+
+
+def _crc(key: str, data: bytes | None) -> int:
+    """SQLite checks its own structure, but not what the rows hold."""
+    return zlib.crc32(data or b"", zlib.crc32(key.encode()))
+
+
+def _verify(crc: int, key: str, data: object) -> None:
+    if not isinstance(data, bytes | None) or crc != _crc(key, data):
+        raise StoreDamagedError("a checksum does not match")
