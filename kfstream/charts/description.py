@@ -57,6 +57,8 @@ def as_yaml(content: dict[str, Any]) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, dict) and value and all(each == {} for each in value.values()):
+        value = list(value)
     if isinstance(value, dict):
         mapping = CommentedMap({str(key): _plain(each) for key, each in value.items()})
         if not any(isinstance(each, dict) for each in value.values()):

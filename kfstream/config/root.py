@@ -11,12 +11,13 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from kfstream.config.document import ConfigError, Document
 from kfstream.config.durations import MINUTE, SECOND, Duration, DurationOrOff, PositiveDuration
 from kfstream.config.groups import GroupConfig
+from kfstream.config.homeassistant import HomeAssistantSetting
 from kfstream.config.http import HttpConfig
 from kfstream.config.kafka import KafkaConfig
 from kfstream.config.models import ModelConfig, ModelSetting
 from kfstream.config.mqtt import MqttConfig
 from kfstream.config.output import OutputConfig
-from kfstream.config.section import FilePath, Mistake, Section
+from kfstream.config.section import FilePath, Mistake, Section, suggest
 from kfstream.config.topics import MAX_NAME_LENGTH, encode_level, filters_overlap
 
 
@@ -25,6 +26,7 @@ class Config(Section):
 
     hints: ClassVar[Mapping[str, str]] = {
         "broker": "Write mqtt: {url: ...}.",
+        **dict.fromkeys(("metrics", "listen"), "It goes inside `http`."),
         **dict.fromkeys(("sources", "step"), "It goes inside a group of `streams`."),
     }
 
@@ -36,6 +38,8 @@ class Config(Section):
     """What is published, and where."""
     kafka: KafkaConfig | None = None
     """Run as one of several workers on Apache Kafka."""
+    home_assistant: HomeAssistantSetting = None
+    """`true` makes each stream a device in Home Assistant."""
     state_dir: FilePath | None = Field(None, validate_default=True)
     """Where the filters' state is kept. Default: in the user's state folder, one for each config file."""
     clock: Literal["wall", "data"] = "wall"
@@ -115,6 +119,17 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _home_assistant_can_be_served(self) -> Self:
+        if self.home_assistant is not None:
+            if self.kafka is not None:
+                raise Mistake("needs MQTT, and cannot be used with `kafka`", "home_assistant")
+            for name in self.home_assistant.groups or ():
+                if name not in self.streams:
+                    advice = suggest(name, self.streams, "groups")
+                    raise Mistake(f"there is no group `{name}`. {advice}", "home_assistant", "groups")
+        return self
+
+    @model_validator(mode="after")
     def _does_not_hear_itself(self) -> Self:
         if self.output.mqtt is not None and self.output.mqtt.address != self.mqtt.address:
             return self
@@ -123,6 +138,8 @@ class Config(Section):
         published = [f"{prefix}/status/{self.mqtt.client_id or '{client id}'}"]
         for name, group in self.streams.items():
             published += self.output.filters(prefix, name, group.captures)
+        if self.home_assistant is not None:
+            published += self.home_assistant.published_filters(prefix)
         roots = {f"{topic.partition('/')[0]}/#" for topic in published}
         for name, group in self.streams.items():
             for index, source in enumerate(group.sources):

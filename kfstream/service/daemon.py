@@ -14,6 +14,7 @@ from kfstream.errors import UserError
 from kfstream.model import build_models
 from kfstream.service import systemd
 from kfstream.service.durable import DurableRuntime
+from kfstream.service.homeassistant import serve_home_assistant
 from kfstream.service.loop import Loop, StoppedError
 from kfstream.service.mqtt import Broker, Publisher, Subscriber
 from kfstream.service.mqtt.client import random_client_id
@@ -92,6 +93,7 @@ class Daemon:
         config = self.runtime.config
         session_id = config.mqtt.client_id or (self._session.client_id if self._session else None)
         client_id = (config.output.mqtt and config.output.mqtt.client_id) or session_id or random_client_id()
+        self._client_id = client_id
         self.status_topic = f"{config.mqtt.prefix}/status/{client_id}"
         self._subscriber = Subscriber(
             self._input,
@@ -139,6 +141,7 @@ class Daemon:
         self._spawn(stack, _stay_connected(self.publisher, self._may_publish))
         if self._requests is not self.publisher:
             self._spawn(stack, _stay_connected(self._requests, self._may_request))
+        await stack.enter_async_context(serve_home_assistant(self.runtime, self._output, self._client_id))
         self._remember_subscriptions()
         async with self._subscriber:
             self._spawn(stack, self._reload_when_asked())

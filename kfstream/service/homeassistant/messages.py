@@ -1,0 +1,128 @@
+"""The discovery and state messages of a stream's device."""
+
+import hashlib
+import json
+import math
+import re
+from dataclasses import dataclass
+from typing import Any, Final
+
+import msgspec
+
+from kfstream import __version__
+from kfstream.config.topics import split_stream_id
+from kfstream.engine.output import STATUSES, Estimates, Health
+from kfstream.model import GroupModel
+
+_PROBLEM: Final = {"unhealthy": "ON", "healthy": "OFF", "undetermined": "None"}
+"""Home Assistant reads `None` as unknown."""
+
+
+@dataclass(frozen=True, slots=True)
+class Messages:
+    prefix: str
+    discovery_prefix: str
+    client_id: str
+
+    @property
+    def status_topic(self) -> str:
+        """Apart from the daemon's own, so that entities also become unavailable when the setting is taken away."""
+        return f"{self.prefix}/home_assistant/status/{self.client_id}"
+
+    @property
+    def discovery_filter(self) -> str:
+        return f"{self.discovery_prefix}/+/kfstream/+/config"
+
+    def state_topic(self, stream: str) -> str:
+        return f"{self.prefix}/home_assistant/state/{stream}"
+
+    def discovery(self, stream: str, model: GroupModel) -> dict[str, bytes]:
+        """Return each entity's config, by topic."""
+        group, values = split_stream_id(stream)
+        state_topic, online = self.state_topic(stream), {"topic": self.status_topic}
+        fresh = {"topic": state_topic, "value_template": "{{ value_json.availability }}"}
+        shared = {
+            "device": {
+                "identifiers": [self._id(stream)],
+                "name": " ".join([group, *values]),
+                "manufacturer": "kfstream",
+                "model": group,
+                "sw_version": __version__,
+            },
+            "origin": {"name": "kfstream", "sw_version": __version__},
+            "state_topic": state_topic,
+            "json_attributes_topic": state_topic,
+        }
+        entities: list[tuple[str, str, dict[str, Any]]] = []
+        for index, name in enumerate(model.states):
+            # A JSON string is a Jinja string too, so any name stays text.
+            key = json.dumps(name, ensure_ascii=False)
+            sensor: dict[str, Any] = {
+                "name": name,
+                "value_template": "{{ value_json.state[" + key + "] }}",
+                "json_attributes_template": "{{ {'std': value_json.std[" + key + "]} | tojson }}",
+                "availability": [online, fresh],
+                "availability_mode": "all",
+            }
+            if unit := model.units.get(name):
+                sensor["unit_of_measurement"] = unit
+            # Long-term statistics are plain means, which are wrong for an angle.
+            if not model.spec.state_period[index]:
+                sensor["state_class"] = "measurement"
+            entities.append(("sensor", self._id(stream, "state", name), sensor))
+        problem = {
+            "name": "Problem",
+            "device_class": "problem",
+            "entity_category": "diagnostic",
+            "value_template": "{{ value_json.problem }}",
+            "json_attributes_template": "{{ value_json.health | tojson }}",
+            "availability": [online],
+        }
+        entities.append(("binary_sensor", self._id(stream, "problem"), problem))
+        return {
+            f"{self.discovery_prefix}/{kind}/kfstream/{unique_id}/config": msgspec.json.encode(
+                {**entity, "unique_id": unique_id, **shared}
+            )
+            for kind, unique_id, entity in entities
+        }
+
+    def state_topic_if_ours(self, discovery_payload: bytes) -> str | None:
+        """Tell a config that this daemon published, in this run or an earlier one, from any other's."""
+        try:
+            config = msgspec.json.decode(discovery_payload)
+            ours, topic = config["availability"][0]["topic"] == self.status_topic, config["state_topic"]
+        except (ValueError, LookupError, TypeError, RecursionError):
+            return None
+        if not (ours and isinstance(topic, str) and topic.startswith(self.state_topic(""))):
+            return None
+        # The broker would hang up on a message to such a topic.
+        return topic if topic.isprintable() and not {"+", "#"} & set(topic) and len(topic) < 16_000 else None
+
+    def _id(self, *parts: str) -> str:
+        """Of the few characters that discovery allows. The client id stays out, so history outlives `state_dir`."""
+        digest = hashlib.sha256(json.dumps([self.prefix, *parts]).encode()).hexdigest()[:12]
+        return f"{re.sub('[^A-Za-z0-9]+', '_', '_'.join(parts))[:64].strip('_')}_{digest}"
+
+
+def state_payload(latest: Estimates, row: int, health: Health, model: GroupModel, hearing: bool) -> bytes:
+    """`hearing` is whether samples can reach the daemon at all."""
+    stale = STATUSES[latest.status[row]] == "stale"
+    state, std = latest.state[row].tolist(), latest.std[row].tolist()
+    return msgspec.json.encode(
+        {
+            "availability": "online" if hearing and not stale else "offline",
+            "state": dict(zip(model.states, map(_rounded, state, std), strict=True)),
+            "std": dict(zip(model.states, map(_rounded, std, std), strict=True)),
+            "problem": "ON" if stale else _PROBLEM[health.verdict],
+            "health": {
+                "verdict": health.verdict,
+                "findings": list(dict.fromkeys(finding.code for finding in health.findings)),
+                "advice": " ".join(finding.advice for finding in health.findings),
+            },
+        }
+    )
+
+
+def _rounded(value: float, std: float) -> float:
+    """Keep the digits that mean something: down to the second of the error bar."""
+    return round(value, 1 - math.floor(math.log10(std))) + 0.0 if 0 < std < math.inf else value
