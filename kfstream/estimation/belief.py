@@ -62,6 +62,7 @@ class Filter(Block):
     p: int
     dt: float
     gain: int
+    learning: int
     nonlinear: bool
     confined: bool
     """Some state has a bound or is an angle."""
@@ -91,6 +92,8 @@ class Filter(Block):
     Qu: FloatArray
     Qd: FloatArray
     R: FloatArray
+    R_given: FloatArray
+    """R as the model has it, before any learning."""
     x0: FloatArray
     P0: FloatArray
     parameters: FloatArray
@@ -171,6 +174,9 @@ class Filter(Block):
     step: Task
     linearise_transition: Task
     linearise_measurement: Task
+    recall_process_noise: Task
+    recall_sensor_noise: Task
+    learn: Task
 
 
 def trace_width(n: int) -> int:
@@ -236,6 +242,7 @@ def allocate(spec: FilterSpec, layout: np.dtype[np.void], most_samples: int) -> 
         p=p,
         dt=float(spec.dt),
         gain=int(spec.gain),
+        learning=int(spec.learning),
         nonlinear=spec.equations is not None,
         confined=bool(np.isfinite(spec.lower).any() or np.isfinite(spec.upper).any() or spec.state_period.any()),
         linked=len(views["trace"]) > 0,
@@ -276,6 +283,7 @@ def _system_numbers(system: System, spec: FilterSpec) -> dict[str, Any]:
     return {
         **{name: getattr(system, name) for name in ("A", "B", "c", "C", "d", "Q", "R", "x0", "P0", "parameters")},
         "feedthrough": system.D,
+        "R_given": system.R,
         "Qu": np.eye(n),
         "Qd": np.zeros(n),
         "K": np.zeros((n, m)) if system.K is None else system.K,

@@ -17,6 +17,8 @@ def observe(f: Filter) -> None:
     C, x, u = f.C, f.x, f.u
     if f.nonlinear:
         run(f.linearise_measurement)
+    if f.learning:
+        run(f.recall_sensor_noise)
     for j in range(f.m):
         if not f.nonlinear:
             total = f.d[j]

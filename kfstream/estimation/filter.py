@@ -3,10 +3,12 @@
 import math
 
 from kfstream.estimation.belief import DIVERGED, NO_RESET, REJECTED, STEADY, Filter
+from kfstream.estimation.block import run
 from kfstream.estimation.correct import correct
 from kfstream.estimation.factored import confine, copy, factor
 from kfstream.estimation.gate import admit_samples
 from kfstream.estimation.jit import entry, kernel
+from kfstream.estimation.learning import AUTO, bind_learning
 from kfstream.estimation.predict import complete_prediction, note_reset, predict, start_over
 from kfstream.estimation.spec import FilterSpec
 
@@ -22,6 +24,7 @@ def compile_filter(f: Filter, spec: FilterSpec) -> None:
     f.begin.bind(begin, f)
     f.restart.bind(restart, f)
     f.step.bind(step, f)
+    bind_learning(f)
     if spec.equations is not None:
         from kfstream.estimation.operating_point import bind_equations
 
@@ -85,6 +88,8 @@ def _step(f: Filter) -> None:
     f.deferred = False
     copy(f.x, f.x_before)
     if f.steps > 0:
+        if f.learning == AUTO:
+            run(f.recall_process_noise)
         predict(f)
     for k in range(f.p):
         if not math.isnan(f.u_next[k]):
@@ -99,6 +104,8 @@ def _step(f: Filter) -> None:
         if f.sample_count > 0 and attempt < 2:
             admit_samples(f)
             regular = correct(f)
+            if f.learning:
+                run(f.learn)
         else:
             complete_prediction(f)
         if f.confined:
