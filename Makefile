@@ -7,7 +7,7 @@ NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$name $(NEW_ENOUGH) 2>/dev/null && echo $$name && break; done)
 
-.PHONY: help demo test lint setup clean
+.PHONY: help demo test test-kafka lint setup clean
 
 help:
 	@echo "Targets:"
@@ -19,6 +19,9 @@ demo: $(VENV)/.has-demo ## a broker, simulated tanks and the daemon, live
 
 test: setup ## the tests; it lists those that need a program that is not installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+test-kafka: setup .cache/kafka ## the tests on Apache Kafka; needs Java 17 or later, and Maven
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/kafka $(ARGS)
 
 lint: setup ## ruff, strict mypy and the direction of imports
 	$(BIN)/ruff check .
@@ -46,3 +49,10 @@ $(VENV)/.has-tools: pyproject.toml | $(BIN)/pip
 	@echo "Installing kfstream and its test tools in $(VENV). This takes a minute or two, once."
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
 	@touch $@ $(VENV)/.has-demo
+
+.cache/kafka: tests/kafka/pom.xml
+	@command -v mvn >/dev/null || { echo "This needs Maven and Java 17 or later (Debian: apt install maven)." >&2; exit 1; }
+	rm -rf $@ $@.part
+	mvn --batch-mode --quiet --file $< -DoutputDirectory="$(CURDIR)/$@.part" \
+		org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy-dependencies
+	mv $@.part $@

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from kfstream.cli.bridge import bridge
 from kfstream.cli.run import run
 from kfstream.errors import UserError
 
@@ -31,6 +32,7 @@ def _options(
 
 # Commands, in the order that --help lists them.
 app.command()(run)
+app.command()(bridge)
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import signal
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
 import typer
 
@@ -12,7 +12,14 @@ from kfstream.errors import UserError
 
 if TYPE_CHECKING:
     from kfstream.config import Config
-    from kfstream.service.daemon import Daemon
+
+
+class Service(Protocol):
+    async def run(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+    def reload(self) -> None: ...
 
 
 class LogLevel(StrEnum):
@@ -62,9 +69,16 @@ def run(
     configure_logging(log_level.value, log_format.value)
     loaded = load_config(config) if config is not None else _config_for_topic(topic or "", field, broker)
 
-    from kfstream.service.daemon import Daemon
+    service: Service
+    if loaded.kafka is None:
+        from kfstream.service.daemon import Daemon
 
-    asyncio.run(_serve(Daemon(loaded, watch=watch)))
+        service = Daemon(loaded, watch=watch)
+    else:
+        from kfstream.service.kafka.worker import Worker
+
+        service = Worker(loaded, loaded.kafka, watch=watch)
+    asyncio.run(serve(service, has_file=config is not None))
 
 
 def _config_for_topic(topic: str, field: str | None, broker: str | None) -> "Config":
@@ -79,16 +93,17 @@ def _config_for_topic(topic: str, field: str | None, broker: str | None) -> "Con
         raise UserError(f"{option}: {error.cause}") from None
 
 
-async def _serve(daemon: "Daemon") -> None:
+async def serve(service: Service, *, has_file: bool) -> None:
+    """Run it until a signal stops it."""
     import asyncio
 
     loop = asyncio.get_running_loop()
-    actions = {signal.SIGTERM: daemon.stop, signal.SIGINT: daemon.stop}
-    if daemon.runtime.config.path is not None and hasattr(signal, "SIGHUP"):
-        actions[signal.SIGHUP] = daemon.reload
+    actions = {signal.SIGTERM: service.stop, signal.SIGINT: service.stop}
+    if has_file and hasattr(signal, "SIGHUP"):
+        actions[signal.SIGHUP] = service.reload
     for number, action in actions.items():
         try:
             loop.add_signal_handler(number, action)
         except NotImplementedError:
             signal.signal(number, lambda heard, _: loop.call_soon_threadsafe(actions[signal.Signals(heard)]))
-    await daemon.run()
+    await service.run()
