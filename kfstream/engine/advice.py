@@ -107,11 +107,6 @@ def _noise_too_low(case: _Case) -> str:
 
 
 def _noise_too_high(case: _Case) -> str:
-    if case.auto:
-        return (
-            "The signal has become quieter than auto had learnt: check that the sensor still responds. "
-            "If this lasts, the learnt sensor_std or process_std will fall to match."
-        )
     seen = "Samples scatter less than the model expects, so the error bars are too wide"
     if case.lean < 0.0:
         return f"{seen}: lower {case.process_setting}."

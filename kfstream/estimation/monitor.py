@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kfstream.estimation.evidence import SAME_VALUE
 from kfstream.estimation.jit import kernel
 from kfstream.estimation.spec import FloatArray, Learning, Record
 from kfstream.estimation.whiteness import correlations, moments
@@ -54,23 +55,25 @@ MONITOR = np.dtype(
     align=True,
 )
 
-_STUCK, _REJECTING = int(Code.STUCK), int(Code.REJECTING)
-_CORRELATED, _WANDERING = int(Code.CORRELATED), int(Code.CORRELATED | Code.BIASED)
+_CORRELATED, _NOISE_TOO_LOW, _, _BIASED, _STUCK, _REJECTING = map(int, list(Code)[:6])
 
 _RAISE_SCORE = 4.4
 _PLAIN_SCORE = 7.5
+# While every score is below this, the tests run half as often.
+_QUIET_SCORE = 2.5
 # A finding clears once its scores have fallen short of calm by a total. A small fault hides easily, so needs more.
 _CALM_SCORES = (1.5, 1.5, 1.5, 1.9)
 _PLAIN_DOUBT, _MARGINAL_DOUBT = 3.0, 12.0
 _JUDGEMENTS_PER_WINDOW = 8
+_READY_SAMPLES = 50
 _LAG_CROWDING = 8.0
 _HEAVIEST_TAILS = 3.0
-_QUIET_SCORE = 2.5
-_AUTO_CORRELATION, _AUTO_VARIANCE, _AUTO_BIAS = 0.5, 1.6, 0.6
 _WANDER_GAIN = 0.06
 _WANDER_RAISE, _WANDER_HOLD = 7.0, 4.0
 _LARGEST_SURPRISE = 5.0
-_READY_SAMPLES = 50
+# What auto calls a gross misfit: an autocorrelation, an excess of variance, and a mean. Less keeps a finding raised.
+_GROSS_CORRELATION, _GROSS_VARIANCE, _GROSS_BIAS = 0.5, 0.6, 0.6
+_GROSS_HOLD = 0.6
 # The window for which the thresholds were chosen. A longer one sees smaller faults, but down to a limit: no real
 # model is exact, and nobody wants a page for a variance that is 3% out.
 _USUAL_WINDOW = 200
@@ -86,8 +89,6 @@ _LEAST_JITTER = 0.1
 # In steps of a rounding sensor: the noise that it can hide, and the innovations that rounding alone can cause.
 _HIDDEN_NOISE = 2.0
 _ROUNDING_ERROR = 0.6
-# Means of equal samples differ by this share of their size.
-_SAME_VALUE = 1e-15
 
 # More than the gate refuses before it gives way to a real step.
 _FEWEST_REJECTIONS = 12
@@ -141,7 +142,7 @@ def watch(
         _watch_wander(monitor, ring[(count - 1) % len(ring)])
         monitor.due -= 1
         if monitor.due <= 0:
-            samples = min(count, np.int64(monitor.usable))
+            samples = min(count, int(monitor.usable))
             usual = min(rules.window, _USUAL_WINDOW)
             monitor.due = max(samples, usual) // _JUDGEMENTS_PER_WINDOW
             if samples >= min(rules.window, _READY_SAMPLES // 2):
@@ -176,12 +177,15 @@ def _watch_movement(monitor: Record, resolution: float, promised_std: float, val
         return
     size = abs(change)
     quantum = resolution if resolution > 0.0 else np.float64(monitor.quantum)
-    if size > _SAME_VALUE * abs(value):
+    if size > SAME_VALUE * abs(value):
         if size < monitor.quantum or monitor.quantum == 0.0:
             monitor.quantum = size
         # A process that drifts moves one way, and one that rests on a rounding edge flickers by a single step.
         turned = (change > 0.0) != monitor.rising
-        noisy = accepted & ((turned & (size > 1.5 * quantum)) | ((resolution == 0.0) & (size > 10.0 * quantum)))
+        steps = size / quantum
+        # A sensor that is not seen to round cannot repeat a value by standing still.
+        unrounded = (resolution == 0.0) & ((steps > 10.0) | (abs(steps - np.rint(steps)) > 0.2))
+        noisy = accepted & (steps > 1.5) & (turned | unrounded)
         waited = 1.0 if monitor.frozen > 0.0 else monitor.repeats + 1.0
         monitor.jitter = max(0.0, monitor.jitter + (noisy - monitor.jitter * waited) * (1.0 / _JITTER_MEMORY))
         monitor.rising = change > 0.0
@@ -256,7 +260,7 @@ def _judge(
     ljung_box, first, lowest, highest = correlations(ring, count, samples, mean, lags)
     evidence = float(min(samples, _MOST_EVIDENCE))
 
-    wandered = monitor.wander >= (_WANDER_HOLD if monitor.findings & _WANDERING else _WANDER_RAISE)
+    wandered = monitor.wander >= (_WANDER_HOLD if monitor.findings & (_CORRELATED | _BIASED) else _WANDER_RAISE)
     if wandered:
         monitor.wander = 0.0
 
@@ -286,9 +290,9 @@ def _judge(
 
     if rules.auto:
         # No real signal is quite a level or a trend, and its noise comes and goes. Only a gross misfit is news.
-        correlated = correlated if max(highest, -lowest) > _AUTO_CORRELATION else 0.0
-        too_low = too_low if variance > _AUTO_VARIANCE else min(too_low, _QUIET_SCORE)
-        biased = biased if abs(mean) > _AUTO_BIAS else 0.0
+        correlated = correlated if _is_gross(monitor, _CORRELATED, max(highest, -lowest) / _GROSS_CORRELATION) else 0.0
+        too_low = too_low if _is_gross(monitor, _NOISE_TOO_LOW, (variance - 1.0) / _GROSS_VARIANCE) else 0.0
+        biased = biased if _is_gross(monitor, _BIASED, abs(mean) / _GROSS_BIAS) else 0.0
         too_high = 0.0
 
     step = _rounding_step(rules, resolution, monitor)
@@ -309,6 +313,11 @@ def _judge(
         monitor.detail = noticeable
     elif swings or not monitor.findings & _CORRELATED:
         monitor.detail = 0.0
+
+
+@kernel
+def _is_gross(monitor: Record, code: int, size: float) -> bool:
+    return size > (_GROSS_HOLD if monitor.findings & code else 1.0)
 
 
 @kernel
