@@ -10,11 +10,12 @@ import numpy as np
 
 from kfstream import __version__
 from kfstream.charts import excerpt
-from kfstream.charts.description import describe_model
+from kfstream.charts.description import as_yaml, describe_model
 from kfstream.charts.innovations import statistics_of
 from kfstream.charts.steps import columns, pack, step_dtype
 from kfstream.config.topics import encode_level
 from kfstream.engine.output import STATUSES, VERDICTS, Estimates, Shifted
+from kfstream.engine.pinning import describe_learnt
 from kfstream.service.runtime import Runtime
 from kfstream.service.web.fleet import FLEET_STATUSES, Row, rank, tally
 from kfstream.service.web.history import MOST_STEPS, History
@@ -107,6 +108,7 @@ class Api:
         history = self._history.groups[name].steps(stream)
         if not len(history):
             history = pack([latest], step_dtype(model))
+        learnt = describe_learnt(group, model, stream, engine.learnt(stream))
         return {
             "stream": stream,
             "group": name,
@@ -125,6 +127,8 @@ class Api:
                 for measurement, window in engine.innovations(stream).items()
             },
             "model": describe_model(group, model, stream, engine.gain(stream)),
+            "learnt": learnt,
+            "learnt_yaml": learnt and as_yaml(learnt),
             "history": columns(history[max(0, len(history) - steps) :], model),
         }
 
