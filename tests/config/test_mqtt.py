@@ -32,7 +32,7 @@ def test_urls(url, shown, path):
 def test_a_login_comes_from_the_url_the_environment_or_files(tmp_path, monkeypatch):
     monkeypatch.setenv("SECRET", "a: b # c")
     (tmp_path / "user").write_bytes(b"\xef\xbb\xbfplant\r\n")
-    (tmp_path / "password").write_text(" spaces count \n")
+    (tmp_path / "password").write_text(" spaces count \n  \n")
     assert broker_of("url: mqtt://a%40b:c%2Fd@host").credentials() == ("a@b", "c/d")
     assert broker_of("username: 007", "password: ${SECRET}").credentials() == ("007", "a: b # c")
     from_files = broker_of("username_file: user", "password_file: password", folder=tmp_path)

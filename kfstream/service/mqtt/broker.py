@@ -1,5 +1,6 @@
 """Where a broker is, and how to log in to it."""
 
+import re
 import ssl
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -114,9 +115,9 @@ def _read_secret(path: Path | None) -> str | None:
     try:
         with path.open("rb") as file:
             content = file.read(LONGEST_SECRET_BYTES + 1)
-        secret = content.decode("utf-8-sig").rstrip("\r\n")
+        lines = [line for line in re.split(r"[\r\n]", content.decode("utf-8-sig")) if line.strip()]
     except (OSError, UnicodeError) as error:
         raise BrokerError(f"cannot read {path}: {getattr(error, 'strerror', 'it is not UTF-8 text')}") from None
-    if not secret or len(content) > LONGEST_SECRET_BYTES or "\n" in secret:
+    if len(lines) != 1 or len(content) > LONGEST_SECRET_BYTES:
         raise BrokerError(f"{path} must hold one line of text, and nothing else")
-    return secret
+    return lines[0]

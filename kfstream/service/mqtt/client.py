@@ -13,11 +13,13 @@ from typing import Any, Final, Self
 from kfstream.service.mqtt.broker import Broker, BrokerError
 from kfstream.service.mqtt.drivers import open_link
 from kfstream.service.mqtt.link import Link, Session
+from kfstream.service.mqtt.reasons import HUNG_UP
 
 log = logging.getLogger("kfstream.mqtt")
 
 FIRST_RETRY_S: Final = 0.1
 LONGEST_RETRY_S: Final = 5.0
+_LASTED_S: Final = 2 * LONGEST_RETRY_S
 REMINDER_S: Final = 300.0
 """A problem that lasts is logged again this often."""
 
@@ -46,7 +48,8 @@ class Client(ABC):
         self._link: Link | None = None
         self._changed = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        self._logged: tuple[str | None, float] = (None, 0.0)
+        self._logged: dict[str, float] = {}
+        """When each recent problem was logged. One fault can show as several, by turns."""
 
     @property
     def connected(self) -> bool:
@@ -88,6 +91,8 @@ class Client(ABC):
             began = time.monotonic()
             try:
                 cause = await self._use(await open_link(self.broker, self._session))
+                if cause == HUNG_UP and self._session.persistent and self._keeps_losing(began):
+                    cause += " again. Is another client, or another kfstream, using the same client_id?"
                 self._report(f"lost the connection to {self.broker}: {cause}")
             except BrokerError as error:
                 self._report(f"cannot connect to {self.broker}: {error}")
@@ -95,8 +100,11 @@ class Client(ABC):
                 # Nobody awaits this task, so dying here would leave a daemon deaf for good.
                 self._report(f"the connection to {self.broker} failed: {type(error).__name__}", error)
             # Only a connection that lasted starts afresh: two clients with one id would otherwise fight at full speed.
-            delay = FIRST_RETRY_S if time.monotonic() - began > 2 * LONGEST_RETRY_S else min(2 * delay, LONGEST_RETRY_S)
+            delay = FIRST_RETRY_S if time.monotonic() - began > _LASTED_S else min(2 * delay, LONGEST_RETRY_S)
             await asyncio.sleep(delay * random.uniform(0.5, 1.0))
+
+    def _keeps_losing(self, began: float) -> bool:
+        return self.connections > 1 and time.monotonic() - began < _LASTED_S
 
     async def _use(self, link: Link) -> str:
         """Serve a link until it is lost, and return the cause."""
@@ -104,7 +112,7 @@ class Client(ABC):
         self.connections += 1
         self.resumed = link.resumed
         self.problem = None
-        self._logged = (None, 0.0)
+        self._logged.clear()
         log.info("connected to %s for %s (%s)", self.broker, self._purpose, link.description)
         serving = asyncio.create_task(self._serve(link))
         try:
@@ -123,9 +131,10 @@ class Client(ABC):
 
     def _report(self, problem: str, fault: Exception | None = None) -> None:
         self.problem = problem
-        logged, when = self._logged
-        if problem != logged or time.monotonic() - when > REMINDER_S:
-            self._logged = (problem, time.monotonic())
+        now = time.monotonic()
+        self._logged = {logged: when for logged, when in self._logged.items() if now - when < REMINDER_S}
+        if problem not in self._logged:
+            self._logged[problem] = now
             log.warning("%s (%s; will keep trying)", problem, self._purpose, exc_info=fault)
         self._announce()
 

@@ -61,8 +61,9 @@ class Subscriber(Client):
         self._bytes = 0
         self._packet_ids: list[int | None] = []
         """Of every message not yet acknowledged, whether taken or not. None at QoS 0; 0 if its link has ended."""
+        self._early: list[tuple[list[Message], list[int | None]]] | None = None
+        """What comes while a link is being opened. The reader must hear of the connection before its backlog."""
         self._taken = 0
-        self._safe = 0
         self._acknowledged = 0
 
     @property
@@ -132,17 +133,19 @@ class Subscriber(Client):
 
         Do so soon: under MQTT 3.1.1 a broker may send no more than 20 messages until it hears.
         """
-        self._safe = max(self._safe, token)
-        count = self._safe - self._acknowledged
+        count = token - self._acknowledged
         if count <= 0 or self._link is None:
             return
         packet_ids = list(filter(None, self._packet_ids[:count]))
         del self._packet_ids[:count]
-        self._acknowledged = self._safe
+        self._acknowledged = token
         if packet_ids:
             self._link.acknowledge(packet_ids)
 
     def _enqueue(self, messages: list[Message], packet_ids: list[int | None]) -> None:
+        if self._early is not None:
+            self._early.append((messages, packet_ids))
+            return
         self._messages += messages
         self._packet_ids += packet_ids
         self._bytes += _size(messages)
@@ -157,10 +160,12 @@ class Subscriber(Client):
 
     async def _before_connecting(self) -> None:
         await self._until(lambda: not self.full)
+        self._early = []
 
     async def _serve(self, link: Link) -> None:
-        # A resumed session's messages may have come, and been dealt with, while the link was being opened.
-        self.acknowledge(self._safe)
+        early, self._early = self._early, None
+        for messages, packet_ids in early or ():
+            self._enqueue(messages, packet_ids)
         while True:
             wanted = self._wanted
             for topic in self._held - wanted.keys():

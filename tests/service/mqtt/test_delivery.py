@@ -38,6 +38,15 @@ async def test_only_a_message_from_the_brokers_store_is_marked_retained(start, v
         assert [(message[1], message[3]) for message in await collect(inbox, 2)] == [(b"0", True), (b"1", False)]
 
 
+async def test_a_batch_says_how_many_of_its_messages_came_at_qos_1(start, via):
+    broker = via(start())
+    async with Subscriber(broker, ["plant/#"], client_id="a") as inbox:
+        await inbox.ready()
+        await send(broker, numbered(3) + numbered(4, qos=0))
+        await eventually(lambda: inbox.queued == 7)
+        assert [inbox.take(2).qos1, inbox.take().qos1] == [2, 1]
+
+
 async def test_a_senders_properties_do_no_harm(start, via):
     server = start()
     properties = Properties(PacketTypes.PUBLISH)
@@ -67,6 +76,8 @@ async def test_a_session_gets_back_what_was_not_acknowledged_and_what_it_missed(
         await collect(inbox, 10, acknowledge=False)
     await send(broker, numbered(5, start=15))
     async with Subscriber(broker, ["plant/#"], client_id="a") as inbox:
+        await inbox.wait()
+        assert (inbox.connected, inbox.resumed) == (True, True)
         assert numbers(await collect(inbox, 15)) == list(range(5, 20))
 
 

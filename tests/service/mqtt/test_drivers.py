@@ -10,7 +10,6 @@ import pytest
 from kfstream.service.mqtt import Broker, BrokerError, Publisher, Subscriber, drivers, link
 from tests.support.brokers import EmbeddedBroker
 from tests.support.mqtt import address, collect, numbered, numbers, send
-from tests.support.waiting import eventually
 
 
 @contextlib.asynccontextmanager
@@ -73,14 +72,6 @@ async def test_a_refused_subscription_is_said_plainly_and_spares_the_others(driv
         assert list(inbox.refused) == ["closed", "a/#/b"]
         assert inbox.connected
         assert not inbox.subscribed
-
-
-@both_drivers
-async def test_a_takeover_is_named(driver, caplog):
-    goodbye = mqtt5.DisconnectPacket(reason_code=mqtt5.DisconnectReasonCode.SESSION_TAKEN_OVER, reason_str="bye")
-    async with scripted_broker(driver, lambda packet: goodbye) as broker, Subscriber(broker, ["a"]) as inbox:
-        await eventually(lambda: inbox.connections > 1)
-    assert "another client has connected with the same client_id" in caplog.text
 
 
 @both_drivers

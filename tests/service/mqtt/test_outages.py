@@ -89,6 +89,12 @@ async def test_the_status_is_online_until_the_will_or_a_goodbye(start, via):
         assert (await collect(latecomer, 1))[0][1] == b"offline"
 
 
+async def test_two_clients_with_one_id_are_told_so(start, via, caplog):
+    broker = via(start())
+    async with Subscriber(broker, ["a"], client_id="a"), Subscriber(broker, ["a"], client_id="a"):
+        await eventually(lambda: "the same client_id" in caplog.text)
+
+
 async def test_keepalive_spares_a_paused_reader_and_notices_a_silent_broker(start):
     # The drivers run side by side, since this takes real seconds.
     server = start()
