@@ -7,6 +7,9 @@ NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$name $(NEW_ENOUGH) 2>/dev/null && echo $$name && break; done)
 
+# pip is told not to compile every module, so Python must keep those that it does.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: help demo test test-kafka lint setup clean
 
 help:
