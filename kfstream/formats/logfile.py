@@ -1,0 +1,143 @@
+"""A log's bytes as blocks of lines: compression, encodings and line ends."""
+
+import codecs
+import gzip
+import io
+import os
+import stat
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO, Final, Self, cast
+
+from kfstream.errors import UserError
+
+BLOCK_BYTES: Final = 1 << 19
+MAX_LINE_CHARS: Final = 1 << 24
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_LEGACY_ENCODINGS = ("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "mac-roman", "cp850")
+_NOT_TEXT = (
+    (b"PK\x03\x04", "a workbook or a zip archive: save the sheet as CSV, or unpack it"),
+    (b"\xd0\xcf\x11\xe0", "an Excel workbook: save the sheet as CSV"),
+    (b"PAR1\x15", "a Parquet file: export it as CSV"),
+    (b"SQLite format 3\0", "a database: export its table as CSV"),
+    (b"\xfd7zXZ\0", "compressed with xz: unpack it, or use gzip"),
+    (b"\x28\xb5\x2f\xfd", "compressed with zstd: unpack it, or use gzip"),
+    (b"BZh91AY", "compressed with bzip2: unpack it, or use gzip"),
+)
+
+
+def _read_as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# A file can be plain ASCII for megabytes before its first "°C" shows that it is not UTF-8.
+codecs.register_error("kfstream-windows", _read_as_windows_text)
+
+
+class LogFile:
+    """A file, or standard input for `-`, that is read once from start to end."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._piped = str(path) == "-"
+        self.name = "standard input" if self._piped else str(path)
+        try:
+            self._raw = cast(io.BufferedReader, sys.stdin.buffer) if self._piped else path.open("rb")
+        except OSError as error:
+            raise UserError(f"cannot read {self.name}: {error.strerror}") from None
+        status = os.fstat(self._raw.fileno())
+        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+        self._stream = cast(BinaryIO, gzip.open(self._raw) if self._raw.peek(2)[:2] == b"\x1f\x8b" else self._raw)  # noqa: SIM115
+        self._head = b""
+        self.encoding = "utf-8"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._piped:
+            self._raw.close()
+
+    @property
+    def position(self) -> int:
+        """How much of `size` has been read."""
+        return self._raw.tell() if self.size else 0
+
+    def start(self, encoding: str | None, plausibility: Callable[[str], int]) -> str:
+        """Settle the encoding, and return the file's first text. `plausibility` ranks the readings of it."""
+        self._head = self._read()
+        for magic, kind in _NOT_TEXT:
+            if self._head.startswith(magic):
+                raise UserError(f"it is {kind}")
+        self.encoding = encoding or _guess_encoding(self._head, plausibility)
+        try:
+            b"\n\n\n\n".decode(self.encoding, "replace")
+        except (LookupError, UnicodeError):
+            raise UserError(f"--encoding: {encoding!r} is not a text encoding; try utf-8 or cp1252") from None
+        return self._decode(self._decoder(), self._head).lstrip("\ufeff")
+
+    def blocks(self) -> Iterator[list[str]]:
+        """Yield all the lines, without their ends, in lists of bounded size."""
+        decoder, data, unfinished = self._decoder(), self._head, ""
+        while data:
+            # Marks also stand in the middle of files that were joined, and NULs pad those cut by a power failure.
+            text = self._decode(decoder, data).replace("\ufeff", "").replace("\0", "")
+            *lines, unfinished = (unfinished + text).split("\n")
+            if len(unfinished) > MAX_LINE_CHARS:
+                raise UserError(f"it has a line of more than {MAX_LINE_CHARS:,} characters: is it a log?")
+            if lines:
+                yield lines
+            data = self._read()
+        if rest := (unfinished + self._decode(decoder, b"", final=True)).rstrip("\n\x1a"):
+            yield rest.split("\n")
+
+    def blocks_again(self) -> Iterator[list[str]]:
+        """Yield the lines from the start without disturbing `blocks`; none if the log can be read only once."""
+        if self.size and not self._piped:
+            with LogFile(self._path) as again:
+                again.start(self.encoding, len)
+                yield from again.blocks()
+
+    def _decoder(self) -> io.IncrementalNewlineDecoder:
+        errors = "kfstream-windows" if self.encoding == "utf-8" else "replace"
+        return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)(errors), translate=True)
+
+    def _decode(self, decoder: io.IncrementalNewlineDecoder, data: bytes, *, final: bool = False) -> str:
+        try:
+            return decoder.decode(data, final)
+        except UnicodeError as error:
+            raise UserError(f"it is not {self.encoding} text: {error}") from None
+
+    def _read(self) -> bytes:
+        try:
+            return self._stream.read(BLOCK_BYTES)
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise UserError("it is a gzip file that is damaged or cut short") from None
+        except OSError as error:
+            raise UserError(f"cannot read it: {error.strerror}") from None
+
+
+def _guess_encoding(head: bytes, plausibility: Callable[[str], int]) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
+    if abs(even - odd) > len(head[:400]) // 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        readings = {name: head.decode(name, "replace") for name in _LEGACY_ENCODINGS}
+        readings = {"utf-8": head.decode("utf-8", "kfstream-windows")} | readings
+        return max(readings, key=lambda name: plausibility(readings[name]))
+    return "utf-8"

@@ -1,0 +1,1 @@
+"""Tables as people save them, read a block of rows at a time."""
