@@ -7,6 +7,7 @@ again one, so k doublings cover 2**k steps, and a filter that takes years to set
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kfstream.estimation.dense import add_congruence, add_product, assign, invert, multiply, transpose
 from kfstream.estimation.discretise import exponential, symmetric
@@ -35,6 +36,11 @@ def corrected_covariance(P: FloatArray, K: FloatArray, C: FloatArray, R: FloatAr
 
 def spectral_radius(A: FloatArray) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def sorted_eigenvalues(A: FloatArray) -> NDArray[np.complex128]:
+    """Return the eigenvalues, the largest first; of a conjugate pair, the upper first."""
+    return np.array(sorted(np.linalg.eigvals(A), key=lambda z: (-abs(z), -z.imag)), dtype=np.complex128)
 
 
 def discrete_riccati(A: FloatArray, C: FloatArray, Q: FloatArray, R: FloatArray) -> FloatArray | None:

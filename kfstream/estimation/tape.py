@@ -130,7 +130,7 @@ def apply(op: int, a: float, b: float) -> float:
         return a * b
     if op == Op.DIVIDE:
         return a / b
-    if op == Op.POWER or op == Op.POWER_SLOPE:  # noqa: SIM109
+    if op == Op.POWER or op == Op.POWER_SLOPE:
         base = 0.0 if a < 0.0 and b != np.floor(b) else a
         if op == Op.POWER:
             return math.pow(base, b)

@@ -3,5 +3,6 @@
 from kfstream.model.build import build_model, build_models
 from kfstream.model.description import GroupModel
 from kfstream.model.plant import Plant
+from kfstream.model.report import explain
 
-__all__ = ["GroupModel", "Plant", "build_model", "build_models"]
+__all__ = ["GroupModel", "Plant", "build_model", "build_models", "explain"]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kfstream.estimation import nonlinear
+from kfstream.estimation.block import as_block
 from kfstream.estimation.spec import FilterSpec, FloatArray
 
 
@@ -11,12 +12,13 @@ class Plant:
 
     def __init__(self, spec: FilterSpec, system: int = 0) -> None:
         self._spec, self._system = spec, spec.systems[system]
+        self._equations = None if spec.equations is None else as_block(spec.equations)
         n = len(self._system.A)
         self._certain = (np.eye(n), np.zeros(n))
 
     def step(self, x: FloatArray, u: FloatArray, t: float) -> tuple[FloatArray, FloatArray]:
         """Return the state one step after time t, without noise, and the covariance of the noise to add."""
-        system, equations = self._system, self._spec.equations
+        system, equations = self._system, self._equations
         if equations is None:
             return system.A @ x + system.B @ u + system.c, system.Q
         x_next, _, Q = nonlinear.step(equations, system.parameters, _plain(x), *self._certain, _plain(u), float(t))
@@ -24,7 +26,7 @@ class Plant:
 
     def measure(self, x: FloatArray, u: FloatArray, t: float) -> tuple[FloatArray, FloatArray]:
         """Return the measurements without noise, and their noise's covariance: NaN where `sensor_std` is unusable."""
-        system, equations = self._system, self._spec.equations
+        system, equations = self._system, self._equations
         if equations is None:
             return system.C @ x + system.D @ u + system.d, system.R
         point = (_plain(x), *self._certain, _plain(u), float(t))

@@ -5,12 +5,16 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from kfstream.estimation import nonlinear
+from kfstream.estimation.block import as_block
 from kfstream.model import Plant
 from tests.support.models import model_of
 
 
 def rates(step, *, inputs=(), process_std=0.0, bounds=None, **expressions):
-    states = {name: {"rate": rate, "process_std": process_std, "initial": 1, **(bounds or {})} for name, rate in expressions.items()}
+    states = {
+        name: {"rate": rate, "process_std": process_std, "initial": 1, **(bounds or {})}
+        for name, rate in expressions.items()
+    }
     sensor = {"y": {"equals": next(iter(states)), "sensor_std": 1}}
     return model_of({"inputs": list(inputs), "states": states, "measurements": sensor}, step=step).spec
 
@@ -38,7 +42,11 @@ CASES = {
     "Robertson's reaction": (
         40,
         {"a": "-0.04*a + 1e4*b*c", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"},
-        lambda t, x: [-0.04 * x[0] + 1e4 * x[1] * x[2], 0.04 * x[0] - 1e4 * x[1] * x[2] - 3e7 * x[1] ** 2, 3e7 * x[1] ** 2],
+        lambda t, x: [
+            -0.04 * x[0] + 1e4 * x[1] * x[2],
+            0.04 * x[0] - 1e4 * x[1] * x[2] - 3e7 * x[1] ** 2,
+            3e7 * x[1] ** 2,
+        ],
         [1.0, 0.0, 0.0],
     ),
     "van der Pol": (
@@ -47,7 +55,12 @@ CASES = {
         lambda t, x: [x[1], 1000 * (1 - x[0] ** 2) * x[1] - x[0]],
         [2.0, 0.0],
     ),
-    "forced by time": (3, {"x": "-x*(1 + sin(t)) + cos(2*t)"}, lambda t, x: -x * (1 + np.sin(t)) + np.cos(2 * t), [1.0]),
+    "forced by time": (
+        3,
+        {"x": "-x*(1 + sin(t)) + cos(2*t)"},
+        lambda t, x: -x * (1 + np.sin(t)) + np.cos(2 * t),
+        [1.0],
+    ),
     "nanometres": (2, {"x": "-1e9*x^2"}, lambda t, x: -1e9 * x**2, [3e-9]),
     "filling from empty": (10, {"h": "0.1 - 0.2*sqrt(h)"}, lambda t, x: 0.1 - 0.2 * np.sqrt(x.clip(0)), [0.0]),
     "saturating valve": (4, {"x": "clip(5 - x, -1, 1)"}, lambda t, x: np.clip(5 - x, -1, 1), [2.0]),
@@ -72,7 +85,9 @@ def test_sensitivity_and_noise_equal_the_variational_equations(case):
         return np.concatenate([f(t, state), (J @ A).ravel(), (J @ Q + Q @ J.T + 0.09 * np.eye(n)).ravel()])
 
     want = exact(everything, np.concatenate([x, np.eye(n).ravel(), np.zeros(n * n)]), (0, step))[n:].reshape(2, n, n)
-    _, A, Q = nonlinear.step(spec.equations, spec.systems[0].parameters, np.array(x), np.eye(n), np.ones(n), np.zeros(0), 0.0)
+    _, A, Q = nonlinear.step(
+        as_block(spec.equations), spec.systems[0].parameters, np.array(x), np.eye(n), np.ones(n), np.zeros(0), 0.0
+    )
     np.testing.assert_allclose(A, want[0], rtol=2e-3, atol=1e-3 * np.abs(want[0]).max())
     np.testing.assert_allclose(Q, want[1], rtol=2e-3, atol=1e-3 * np.abs(want[1]).max())
 
@@ -81,7 +96,7 @@ def test_sensitivity_and_noise_equal_the_variational_equations(case):
 def test_a_tank_with_a_trace_in_it_fills_like_an_empty_one(level):
     spec = rates(10, h="0.1 - 0.2*sqrt(h)")
     start = (np.array([level]), np.eye(1), np.ones(1), np.zeros(0), 0.0)
-    got = nonlinear.step(spec.equations, spec.systems[0].parameters, *start)[0]
+    got = nonlinear.step(as_block(spec.equations), spec.systems[0].parameters, *start)[0]
     np.testing.assert_allclose(got, Plant(spec).step(np.zeros(1), np.zeros(0), 0.0)[0], rtol=1e-5)
 
 

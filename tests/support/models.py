@@ -10,7 +10,9 @@ def config_of(model, **group):
     """Return a config with one group `s` of this model, fed every name that the model has."""
     names = [*model.get("measurements", ["value"]), *model.get("inputs", [])]
     source = {"topic": group.pop("topic", "plant"), "time": "ts", "fields": {name: name for name in names}}
-    return config_from_data({"streams": {"s": {"model": model, "step": 1, "gate": "off", "sources": [source], **group}}})
+    return config_from_data(
+        {"streams": {"s": {"model": model, "step": 1, "gate": "off", "sources": [source], **group}}}
+    )
 
 
 def model_of(model, **group):

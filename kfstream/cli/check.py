@@ -1,0 +1,118 @@
+"""`kfstream check`: validate a config, and explain the design of its filters."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+_Grid = Sequence[Sequence[float | None]]
+
+
+def check(
+    config: Annotated[Path, typer.Argument(help="The config file.", show_default=False)],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the design as JSON, at full precision.")] = False,
+) -> None:
+    """Validate a config, and explain each filter: gain, error, settling time, and what the sensors cannot see."""
+    from kfstream.config import load_config
+    from kfstream.model import build_models, explain
+
+    reports = {name: explain(model) for name, model in build_models(load_config(config)).items()}
+    if as_json:
+        typer.echo(json.dumps({"streams": reports}, allow_nan=False))
+        return
+    for name, report in reports.items():
+        lines = [_heading(name, report), *(f"  {line}".rstrip() for line in _describe(report)), ""]
+        typer.echo("\n".join(lines))
+    warnings = sum(len(report["warnings"]) for report in reports.values())
+    typer.echo(f"{config} is valid" + (f", with {warnings} warning{'s' * (warnings > 1)}." if warnings else "."))
+
+
+def _heading(name: str, report: dict[str, Any]) -> str:
+    kind = f"{report['kind']} {report['time']} model"
+    return f"{typer.style(_printable(name), bold=True)}: {kind}, step {_duration(report['step'])}, {report['filter']}"
+
+
+def _describe(report: dict[str, Any]) -> Iterator[str]:
+    if report["operating_point"]:
+        yield "Linearised at " + ", ".join(f"{name} = {value:g}" for name, value in report["operating_point"].items())
+    if report["observable"] is not None:
+        yield ""
+        yield from _align(list(_verdicts(report)), numbers=False)
+    states, measurements, units = report["states"], report["measurements"], report["units"]
+    if report["std"]:
+        rows = [[name, _number(std), _printable(units.get(name, ""))] for name, std in report["std"].items()]
+        yield from ["", *_align([["Steady error", "std", ""], *rows])]
+    for title, key, columns in (
+        ("Gain K", "gain", measurements),
+        ("Predictor gain", "predictor_gain", measurements),
+        ("Kalman-Bucy gain", "kalman_bucy_gain", measurements),
+        ("Predicted covariance", "predicted_covariance", states),
+        ("Corrected covariance", "corrected_covariance", states),
+    ):
+        if report.get(key):
+            yield from ["", *_matrix(title, report[key], states, columns)]
+    if report["eigenvalues"]:
+        rows = [[_complex(real, imag), _number(abs(complex(real, imag)))] for real, imag in report["eigenvalues"]]
+        yield from ["", *_align([["Eigenvalues of the error", "size"], *rows])]
+    if report["warnings"]:
+        yield ""
+    for warning in report["warnings"]:
+        yield f"{typer.style('Warning:', fg='yellow', bold=True)} {warning}"
+
+
+def _verdicts(report: dict[str, Any]) -> Iterator[list[str]]:
+    for title, key, fault in (
+        ("Observable", "unobservable_states", "no: the measurements cannot determine {}"),
+        ("Detectable", "undetectable_states", "no: an error in {} never dies away"),
+        ("Controllable", "uncontrollable_states", "no: the inputs cannot steer {}, which an estimate does not need"),
+    ):
+        if title == "Controllable" and not report["inputs"]:
+            fault = "no: the model has no inputs"
+        yield [title, fault.format(", ".join(report[key])) if report[key] else "yes"]
+    if report["R"] is None:
+        yield ["Gain", "follows from the noise that each stream learns"]
+    elif report["gain"] is None:
+        yield ["Gain", "has no steady value at this point"]
+    elif report["settling_time"] is None:
+        yield ["Settling time", "none: some error does not fall at a steady rate"]
+    else:
+        steps = round(report["settling_time"] / report["step"])
+        yield ["Settling time", f"{_duration(report['settling_time'])} ({steps:,} step{'s' * (steps > 1)}) to 2%"]
+    for name, ratio in (report["improvement"] or {}).items():
+        if ratio:
+            yield [f"Sensor {name}", f"the estimate's error is {100 / ratio:.3g}% of a raw sample's"]
+
+
+def _matrix(title: str, values: _Grid, rows: Sequence[str], columns: Sequence[str]) -> list[str]:
+    return _align([[title, *columns], *([name, *map(_number, row)] for name, row in zip(rows, values, strict=True))])
+
+
+def _align(rows: list[list[str]], *, numbers: bool = True) -> list[str]:
+    """Lay out a table that never wraps or cuts a cell. A table of numbers has a heading row."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for first, *others in rows:
+        pad = str.rjust if numbers else str.ljust
+        lines.append("  ".join([first.ljust(widths[0]), *map(pad, others, widths[1:])]).rstrip())
+    return [typer.style(lines[0], bold=True), *lines[1:]] if numbers else lines
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.5g}"
+
+
+def _complex(real: float, imag: float) -> str:
+    return f"{real:.5g}{imag:+.5g}j" if imag else f"{real:.5g}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("d", 86400), ("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3)):
+        if seconds >= size * (2 if size > 1 else 1):
+            return f"{seconds / size:.4g}{unit}"
+    return f"{seconds * 1e6:.4g}us"
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
