@@ -7,6 +7,7 @@ import typer
 
 from kfstream.cli.bridge import bridge
 from kfstream.cli.check import check
+from kfstream.cli.demo import demo
 from kfstream.cli.run import run
 from kfstream.errors import UserError
 
@@ -33,6 +34,7 @@ def _options(
 
 # Commands, in the order that --help lists them.
 app.command()(run)
+app.command()(demo)
 app.command()(bridge)
 app.command()(check)
 

@@ -12,13 +12,9 @@ from kfstream.errors import UserError
 LOOPBACK = "127.0.0.1"
 
 
-def free_port(preferred: int = 0) -> int:
-    """Return the preferred port if it is free on loopback, or else any that is."""
+def free_port() -> int:
     with socket.socket() as probe:
-        try:
-            probe.bind((LOOPBACK, preferred))
-        except OSError:
-            probe.bind((LOOPBACK, 0))
+        probe.bind((LOOPBACK, 0))
         return int(probe.getsockname()[1])
 
 

@@ -1,0 +1,53 @@
+"""`kfstream demo`."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from kfstream.errors import UserError
+
+
+def demo(
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="Use this broker. Default: start one on a free loopback port.")
+    ] = None,
+    duration: Annotated[
+        str | None, typer.Option(metavar="TIME", help="End once the tanks have run this long, such as 30 or 2min.")
+    ] = None,
+) -> None:
+    """Watch kfstream estimate the outflow of simulated tanks, and notice a sensor that goes bad."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+
+    import asyncio
+
+    from kfstream.config import parse_duration
+    from kfstream.config.mqtt import parse_broker_url
+    from kfstream.service.logs import configure_logging
+
+    try:
+        duration_s = None if duration is None else parse_duration(duration) / 1e9
+    except ValueError as error:
+        raise UserError(f"--duration: {error}") from None
+    try:
+        if broker is not None:
+            parse_broker_url(broker)
+    except ValueError as error:
+        raise UserError(f"--broker: {error}") from None
+    # The demo shows findings and lost connections itself.
+    configure_logging("error")
+
+    from kfstream.service.demo.show import run_demo
+
+    async def run_until_signalled() -> None:
+        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+        try:
+            await run_demo(broker, duration_s, stop)
+        finally:
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, signal.SIG_DFL)
+
+    asyncio.run(run_until_signalled())

@@ -1,0 +1,119 @@
+"""The board as a live table in a terminal, or as plain lines anywhere else."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Final
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from kfstream.service.demo.board import Board, Row
+from kfstream.service.demo.plant import FAULT_AFTER_S, FAULTY_TANK, TANKS
+from kfstream.service.logs import printable
+
+LINES_EVERY_S: Final = 2.0
+_LITRES: Final = 1000
+_STYLES: Final = {"healthy": "green", "unhealthy": "bold red", "undetermined": "dim"}
+_INTRODUCTION: Final = f"{len(TANKS)} simulated tanks. Only the level is measured; kfstream estimates the outflow."
+_STARTING: Final = "Starting. The first run compiles the filter, which can take a minute."
+_FAULT_TO_COME: Final = f"After {FAULT_AFTER_S} s the float of {FAULTY_TANK} comes loose. Watch its whiteness."
+_FAULT: Final = f"The float of {FAULTY_TANK} has come loose, and swings about the true level."
+
+
+@contextlib.contextmanager
+def display(board: Board) -> Iterator[Callable[[], None]]:
+    """Give a function that shows the board as it is now."""
+    console = Console(highlight=False)
+    if not console.is_interactive:
+        yield _Lines(board).show
+        return
+    with Live(_screen(board, console), console=console, auto_refresh=False) as live:
+        live.refresh()
+        yield lambda: live.update(_screen(board, console), refresh=True)
+
+
+def _addresses(board: Board) -> list[str]:
+    lines = [f"Page:   {board.page}"] if board.page else []
+    if board.broker:
+        topics = board.topics
+        lines.append(f"Broker: {board.broker}  {topics.data('+')} -> {topics.output('estimate', '+')}")
+    return lines
+
+
+def _story(board: Board) -> str:
+    if board.rows[FAULTY_TANK].sample is None:
+        return _STARTING
+    truth = board.rows[FAULTY_TANK].truth
+    return _FAULT if truth is not None and truth.faulty else _FAULT_TO_COME
+
+
+def _findings(board: Board) -> list[str]:
+    found = [(tank, finding) for tank, row in board.rows.items() if row.health for finding in row.health.findings]
+    return [printable(f"{tank}: {finding.code}: {finding.advice}") for tank, finding in found]
+
+
+def _cells(row: Row, plus_minus: str) -> tuple[str, str, str, str, str]:
+    """Return the level, the estimated and the true outflow, the whiteness and the verdict."""
+    estimate, health = row.estimate, row.health
+    height = health.measurements.get("height") if health else None
+    return (
+        f"{row.sample.level_m:.3f}" if row.sample else "-",
+        f"{estimate.state.outflow * _LITRES:.2f} {plus_minus} {estimate.std.outflow * _LITRES:.2f}"
+        if estimate
+        else "-",
+        f"{row.truth.outflow * _LITRES:.2f}" if row.truth else "-",
+        f"{height.whiteness_p:.2g}" if height and height.whiteness_p is not None else "-",
+        health.verdict if health else "undetermined",
+    )
+
+
+def _screen(board: Board, console: Console) -> RenderableType:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table.add_column("Tank")
+    for heading in ("Level, m\nmeasured", "Outflow, L/s\nestimated", "Outflow, L/s\ntrue", "Whiteness\np-value"):
+        table.add_column(heading, justify="right")
+    table.add_column("Health", min_width=len("undetermined"))
+    for tank, row in board.rows.items():
+        *numbers, verdict = _cells(row, "+/-" if console.options.ascii_only else "±")
+        table.add_row(tank, *numbers, Text(verdict, _STYLES[verdict]))
+    return Group(
+        Text(_INTRODUCTION, "bold"),
+        *map(Text, _addresses(board)),
+        table,
+        Text(_story(board)),
+        *(Text(finding, "red") for finding in _findings(board)),
+        Text(board.problem, "yellow"),
+        Text("Ctrl-C ends the demo.", "dim"),
+    )
+
+
+class _Lines:
+    """Prints each piece of news once, and every tank's figures now and then."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._news: list[str] = []
+        self._verdicts: list[str] = []
+        self._due = 0.0
+        self.show()
+
+    def show(self) -> None:
+        board = self._board
+        news = [_INTRODUCTION, *_addresses(board), _story(board), board.problem, *_findings(board)]
+        lines = [line for line in news if line and line not in self._news]
+        self._news = news
+        cells = {tank: _cells(row, "+/-") for tank, row in board.rows.items() if row.truth}
+        verdicts = [verdict for *_, verdict in cells.values()]
+        if len(cells) == len(TANKS) and (time.monotonic() >= self._due or verdicts != self._verdicts):
+            self._due, self._verdicts = time.monotonic() + LINES_EVERY_S, verdicts
+            lines += [
+                f"{time.strftime('%H:%M:%S')} {tank}  level {level} m  outflow {outflow} L/s (true {true})"
+                f"  whiteness p {whiteness:<8} {verdict}"
+                for tank, (level, outflow, true, whiteness, verdict) in cells.items()
+            ]
+        if lines:
+            print("\n".join(lines), flush=True)

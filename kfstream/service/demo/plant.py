@@ -1,0 +1,75 @@
+"""Water tanks, each filled by a pump and drained by a demand that nobody measures."""
+
+import math
+import random
+from typing import Any, Final, NamedTuple
+
+STEP_NS: Final = 100_000_000
+TANKS: Final = ("t1", "t2", "t3", "t4")
+FAULTY_TANK: Final = "t3"
+FAULT_AFTER_S: Final = 10
+
+AREA: Final = 0.1
+"""m²"""
+PUMP_GAIN: Final = 0.001
+"""m³/s for each volt."""
+SENSOR_STD: Final = 0.01
+LEVEL_STD: Final = 0.001
+OUTFLOW_STD: Final = 1e-4
+
+MODEL: Final[dict[str, Any]] = {
+    "parameters": {"area": AREA, "pump_gain": PUMP_GAIN},
+    "inputs": ["pump"],
+    "states": {
+        "level": {"unit": "m", "rate": "(pump_gain*pump - outflow)/area", "process_std": LEVEL_STD},
+        "outflow": {"unit": "m3/s", "rate": 0, "process_std": OUTFLOW_STD, "initial": 0, "initial_std": 0.01},
+    },
+    "measurements": {"height": {"equals": "level", "sensor_std": SENSOR_STD, "unit": "m"}},
+}
+"""What the filter is told of a tank, as a config would say it."""
+
+_STEP_S: Final = STEP_NS / 1e9
+_MOST_VOLTS: Final = 10.0
+_VOLTS_PER_METRE: Final = 25.0
+_DEMAND_MEMORY_S: Final = 200.0
+"""Long enough to pass for the model's random walk, while keeping the demand within what the pump can supply."""
+_SETPOINT_PERIOD_S: Final = 30.0
+_SWING_M, _SWING_PERIOD_S = 2.5 * SENSOR_STD, 1.3
+
+
+class Reading(NamedTuple):
+    level_m: float
+    """As measured."""
+    pump_v: float
+    """Held until the next step."""
+    outflow: float
+    """The truth, in m³/s."""
+    faulty: bool
+
+
+class Tank:
+    def __init__(self, name: str, chance: random.Random) -> None:
+        self._chance = chance
+        self._fails = name == FAULTY_TANK
+        self._steps = 0
+        self._usual_outflow = self._outflow = chance.uniform(0.004, 0.006)
+        self._usual_level = self._level = chance.uniform(0.8, 1.6)
+        self._phase = chance.random()
+
+    def step(self) -> Reading:
+        """Read the sensors, then move one step on."""
+        noise, elapsed_s = self._chance.gauss, self._steps * _STEP_S
+        faulty = self._fails and elapsed_s >= FAULT_AFTER_S
+        # A float that has come loose swings about the true level, too little for any one sample to look wrong.
+        swing = _SWING_M * math.sin(2 * math.pi * elapsed_s / _SWING_PERIOD_S) if faulty else 0.0
+        measured = self._level + swing + noise(0, SENSOR_STD)
+        setpoint = self._usual_level + 0.15 * math.sin(2 * math.pi * (elapsed_s / _SETPOINT_PERIOD_S + self._phase))
+        wanted_v = self._usual_outflow / PUMP_GAIN + _VOLTS_PER_METRE * (setpoint - measured)
+        reading = Reading(round(measured, 4), round(min(max(wanted_v, 0.0), _MOST_VOLTS), 3), self._outflow, faulty)
+
+        self._steps += 1
+        self._level += (PUMP_GAIN * reading.pump_v - self._outflow) / AREA * _STEP_S
+        self._level += noise(0, LEVEL_STD * math.sqrt(_STEP_S))
+        self._outflow += (self._usual_outflow - self._outflow) * _STEP_S / _DEMAND_MEMORY_S
+        self._outflow += noise(0, OUTFLOW_STD * math.sqrt(_STEP_S))
+        return reading

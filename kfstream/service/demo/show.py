@@ -1,0 +1,102 @@
+"""Runs the demo's parts in one process. They talk to each other only through the broker."""
+
+import asyncio
+import contextlib
+import random
+import secrets
+import time
+from collections.abc import Callable
+from typing import Any, Final
+
+import msgspec
+
+from kfstream.config import Config, config_from_data, format_duration
+from kfstream.service.daemon import Daemon
+from kfstream.service.demo.board import Board, Sample, Topics, Truth
+from kfstream.service.demo.broker import LOOPBACK, embedded_broker, free_port
+from kfstream.service.demo.display import display
+from kfstream.service.demo.plant import MODEL, STEP_NS, TANKS, Tank
+from kfstream.service.mqtt import Broker, Outgoing, Publisher, Subscriber
+
+REFRESH_S: Final = 0.2
+MOST_STEPS_OWED: Final = 600
+"""After a longer pause, such as a laptop's sleep, the plant skips ahead."""
+
+
+async def run_demo(url: str | None, duration_s: float | None, stop: asyncio.Event) -> None:
+    """Run until `stop` is set, or the plant has run for the duration. With no URL, start a broker too."""
+    async with contextlib.AsyncExitStack() as stack:
+        if url is None:
+            port = free_port()
+            await stack.enter_async_context(embedded_broker(port))
+            topics, mqtt = Topics("plant", "tanks"), {"url": f"mqtt://{LOOPBACK}:{port}", "protocol": "3.1.1"}
+        else:
+            # Made-up readings must not mix with a real plant's, nor with another demo's.
+            name = f"demo-{secrets.token_hex(3)}"
+            topics, mqtt = Topics(name, name), {"url": url}
+        config = _config(mqtt, topics)
+        broker = Broker.from_config(config.mqtt)
+        sensors = await stack.enter_async_context(Publisher(broker))
+        viewer = await stack.enter_async_context(Subscriber(broker, topics.watched))
+        await sensors.ready()
+        await viewer.ready()
+
+        board = Board(topics)
+        board.broker = str(broker)
+        daemon = Daemon(config)
+        with display(board) as show:
+            running = asyncio.create_task(daemon.run())
+            others = [
+                asyncio.create_task(_run_plant(daemon, sensors, topics, duration_s)),
+                asyncio.create_task(_watch(daemon, viewer, board, show)),
+                asyncio.create_task(stop.wait()),
+            ]
+            try:
+                ended, _ = await asyncio.wait([running, *others], return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                for task in others:
+                    task.cancel()
+                daemon.stop()
+                await running
+                retained = [daemon.status_topic, *(topics.output("health", tank) for tank in TANKS)]
+                sensors.publish([(topic, b"", 1, True) for topic in retained])
+            for task in ended:
+                task.result()
+
+
+def _config(mqtt: dict[str, Any], topics: Topics) -> Config:
+    source = {"topic": topics.data("{tank}"), "time": "ts", "fields": {"height": "level_m", "pump": "pump_v"}}
+    group = {"model": "tank", "step": format_duration(STEP_NS), "sources": [source]}
+    return config_from_data({"mqtt": mqtt, "models": {"tank": MODEL}, "streams": {topics.group: group}})
+
+
+async def _run_plant(daemon: Daemon, sensors: Publisher, topics: Topics, duration_s: float | None) -> None:
+    while not daemon.runtime.ready:  # noqa: ASYNC110
+        await asyncio.sleep(REFRESH_S / 4)
+    tanks = {name: Tank(name, random.Random()) for name in TANKS}
+    began, step = time.monotonic(), time.time_ns() // STEP_NS
+    while duration_s is None or time.monotonic() - began < duration_s:
+        now = time.time_ns() // STEP_NS
+        for due in range(step if now - step < MOST_STEPS_OWED else now, now + 1):
+            sensors.publish(_readings(tanks, topics, due * STEP_NS / 1e9))
+        step = now + 1
+        await asyncio.sleep(min(step * STEP_NS - time.time_ns(), STEP_NS) / 1e9)
+
+
+def _readings(tanks: dict[str, Tank], topics: Topics, time_s: float) -> list[Outgoing]:
+    messages: list[Outgoing] = []
+    for name, tank in tanks.items():
+        reading = tank.step()
+        truth, sample = Truth(time_s, reading.outflow, reading.faulty), Sample(time_s, reading.level_m, reading.pump_v)
+        messages.append((topics.truth(name), msgspec.json.encode(truth), 0, False))
+        messages.append((topics.data(name), msgspec.json.encode(sample), 1, False))
+    return messages
+
+
+async def _watch(daemon: Daemon, viewer: Subscriber, board: Board, show: Callable[[], None]) -> None:
+    while True:
+        await asyncio.sleep(REFRESH_S)
+        for topic, payload, _, _ in viewer.take().messages:
+            board.hear(topic, payload)
+        board.page, board.problem = daemon.http_address, viewer.problem or ""
+        show()
