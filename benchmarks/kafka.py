@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from confluent_kafka import ConsumerGroupTopicPartitions
+from confluent_kafka import Consumer, TopicPartition
 
 from tests.kafka.rig import T0, metric
 from tests.support.kafka import Kafka, Writer
@@ -43,7 +43,9 @@ class Group:
     def __init__(self, kafka, stack, streams):
         self.name, self.streams, self.steps = f"bench{uuid.uuid4().hex[:6]}", streams, 0
         self.workers = []
-        self._kafka, self._stack, self._admin = kafka, stack, kafka.admin()
+        self._kafka, self._stack = kafka, stack
+        self._offsets = Consumer(kafka.client_settings | {"group.id": self.name, "isolation.level": "read_uncommitted"})
+        stack.callback(self._offsets.close)
         kafka.create_topic(f"{self.name}.samples", PARTITIONS)
         self._writer = Writer(kafka, f"{self.name}.samples")
         self._noise = random.Random(0).gauss
@@ -114,8 +116,8 @@ class Group:
             worker.signal(signal.SIGCONT)
 
     def _committed(self):
-        (offsets,) = self._admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(self.name)]).values()
-        return sum(max(each.offset, 0) for each in offsets.result(60).topic_partitions)
+        partitions = [TopicPartition(f"{self.name}.samples", number) for number in range(PARTITIONS)]
+        return sum(max(each.offset, 0) for each in self._offsets.committed(partitions, 60))
 
     def _cpu_s(self):
         ticks = (_proc(worker, "stat").rpartition(")")[2].split()[11:13] for worker in self.workers)

@@ -145,6 +145,7 @@ def test_a_reload_retunes_streams_and_a_bad_file_changes_nothing(rig):
     rig.write_config(worker.port)
     worker.call(worker.service.reload)
     wait_until(lambda: worker.service.runtime.condition.reload_failures)
+    rig.configure()
     rig.expect(estimates, messages + rig.write_levels([1], [50]))
 
     rig.configure({"tanks": TANKS["tanks"] | {"model": {"preset": "trend", "sensor_std": 3, "process_std": 0.01}}})

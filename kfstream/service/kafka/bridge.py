@@ -15,10 +15,10 @@ from kfstream.records import STAMPED, Message
 from kfstream.service.catch_up import CatchUp
 from kfstream.service.kafka.cluster import Cluster, error_of, logger
 from kfstream.service.kafka.routing import Router
-from kfstream.service.kafka.stopping import finish_on_thread, until_stopped
+from kfstream.service.kafka.stopping import cancel, finish_on_thread, until_stopped
 from kfstream.service.kafka.to_mqtt import carry_to_mqtt
 from kfstream.service.kafka.topics import Layout, asks_for_rebirths, prepare_topics
-from kfstream.service.kafka.transactions import Write, write_all
+from kfstream.service.kafka.transactions import Write, discard, write_all
 from kfstream.service.mqtt import Broker, Publisher, Subscriber
 from kfstream.service.state_dir import SavedSession, locked
 from kfstream.service.systemd import feed_watchdog, notify
@@ -56,7 +56,7 @@ class Bridge:
         client_id = config.mqtt.client_id or session.client_id
         async with contextlib.AsyncExitStack() as stack:
             tasks = [asyncio.create_task(feed_watchdog())]
-            stack.push_async_callback(_cancel, tasks)
+            stack.push_async_callback(cancel, tasks)
             notify("READY=1")
             layout = await prepare_topics(cluster, config)
             forwarder = _Forwarder(config, cluster, layout)
@@ -85,7 +85,7 @@ class Bridge:
             if asks_for_rebirths(config):
                 asker = await stack.enter_async_context(Publisher(self._source))
                 work.append(asyncio.create_task(carry_to_mqtt(cluster, f"{group}.rebirth", [names.requests], asker)))
-            stack.push_async_callback(_cancel, work)
+            stack.push_async_callback(cancel, work)
             for task in (await asyncio.wait(work, return_when=asyncio.FIRST_COMPLETED))[0]:
                 task.result()
 
@@ -166,8 +166,7 @@ class _Forwarder:
                 self._cluster.log.write(
                     logging.ERROR, "write", f"will write again: {self._cluster.describe(exception)}"
                 )
-                self._producer.purge(blocking=False)
-                self._producer.poll(0)
+                discard(self._producer)
                 self._errors.clear()
                 self._producer = self._new_producer()
                 await asyncio.sleep(_IDLE_S)
@@ -192,9 +191,3 @@ class _Forwarder:
             "on_delivery": self._note_delivery,
         }
         return self._cluster.producer(self._layout.largest_sample, settings)
-
-
-async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)

@@ -8,7 +8,6 @@ from typing import Any, Final, NamedTuple, TypeVar
 
 from confluent_kafka import (
     Consumer,
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -19,6 +18,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 
 from kfstream.config.kafka import KafkaConfig
 from kfstream.errors import UserError
+from kfstream.service.kafka.stopping import finish_on_thread
 from kfstream.service.logs import LimitedLog
 
 logger = logging.getLogger("kfstream.kafka")
@@ -51,9 +51,29 @@ class Partition(NamedTuple):
         return f"{self.topic}[{self.number}]"
 
 
+def listed(partitions: list[Partition]) -> str:
+    numbers: dict[str, list[int]] = {}
+    for topic, number in sorted(partitions):
+        numbers.setdefault(topic, []).append(number)
+    return " and ".join(f"{topic}{its}" for topic, its in numbers.items())
+
+
 def error_of(exception: KafkaException) -> KafkaError:
     error = exception.args[0]
     return error if isinstance(error, KafkaError) else KafkaError(KafkaError._FAIL, str(error))
+
+
+async def committed(consumer: Consumer, partitions: Iterable[Partition]) -> dict[Partition, int]:
+    """Return its group's offsets, where it has any. A `read_committed` consumer first waits for open transactions.
+
+    The admin client could tell too, but in librdkafka 2.16 it crashes the process if the group's coordinator moves.
+    """
+    asked = [TopicPartition(*partition) for partition in partitions]
+    found = await finish_on_thread(consumer.committed, asked, REQUEST_TIMEOUT_S)
+    for each in found:
+        if each.error is not None:
+            raise KafkaException(each.error)
+    return {Partition(each.topic, each.partition): each.offset for each in found if each.offset >= 0}
 
 
 class Cluster:
@@ -130,21 +150,6 @@ class Cluster:
 
     async def beginnings(self, partitions: Iterable[Partition]) -> dict[Partition, int]:
         return await self._list_offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
-
-    async def committed(self, group: str, partitions: Iterable[Partition], *, settled: bool) -> dict[Partition, int]:
-        """Return the group's offsets, where it has any. `settled` first waits for transactions that may move them."""
-        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*each) for each in partitions])
-        while True:
-            (future,) = self.admin.list_consumer_group_offsets(
-                [request], require_stable=settled, request_timeout=REQUEST_TIMEOUT_S
-            ).values()
-            found = (await asyncio.wrap_future(future)).topic_partitions
-            errors = [each.error for each in found if each.error is not None]
-            if not errors:
-                return {Partition(each.topic, each.partition): each.offset for each in found if each.offset >= 0}
-            if errors[0].code() != KafkaError.UNSTABLE_OFFSET_COMMIT:
-                raise KafkaException(errors[0])
-            await asyncio.sleep(RETRY_S)
 
     async def _list_offsets(self, partitions: Iterable[Partition], which: OffsetSpec) -> dict[Partition, int]:
         wanted = {TopicPartition(*partition): which for partition in partitions}

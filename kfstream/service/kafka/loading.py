@@ -4,41 +4,43 @@ import asyncio
 import logging
 import threading
 
-from confluent_kafka import KafkaException
+from confluent_kafka import Consumer, KafkaException
 
-from kfstream.service.kafka.cluster import RETRY_S, Cluster, error_of, logger
+from kfstream.service.kafka.cluster import RETRY_S, Cluster, committed, error_of, listed, logger
 from kfstream.service.kafka.lanes import Lane, Shard
 from kfstream.service.kafka.runtime import Tally
 from kfstream.service.kafka.state import fill_shelves
+from kfstream.service.kafka.stopping import finish_on_thread
 
 
 async def load(cluster: Cluster, lanes: list[Lane], tally: Tally) -> None:
     """Set each lane's offsets, and fill each shard's shelf. Keeps trying until it is cancelled."""
-    abandon = threading.Event()
-    try:
-        while True:
-            try:
-                return await _load(cluster, lanes, tally, abandon)
-            except KafkaException as exception:
-                cluster.raise_if_hopeless(error_of(exception), "read its offsets and its state")
-                cluster.log.write(logging.WARNING, "load", f"cannot load the state yet: {cluster.describe(exception)}")
-                await asyncio.sleep(5 * RETRY_S)
-    finally:
-        abandon.set()
+    while True:
+        consumer = cluster.consumer({"enable.partition.eof": True, "fetch.wait.max.ms": 20})
+        try:
+            return await _load(cluster, consumer, lanes, tally)
+        except KafkaException as exception:
+            cluster.raise_if_hopeless(error_of(exception), "read its offsets and its state")
+            names = listed([lane.partition for lane in lanes])
+            cluster.log.write(logging.INFO, "load", f"still waiting to load {names}: {cluster.describe(exception)}")
+        finally:
+            await finish_on_thread(consumer.close)
+        await asyncio.sleep(RETRY_S)
 
 
-async def _load(cluster: Cluster, lanes: list[Lane], tally: Tally, abandon: threading.Event) -> None:
+async def _load(cluster: Cluster, consumer: Consumer, lanes: list[Lane], tally: Tally) -> None:
     partitions = [lane.partition for lane in lanes]
     shelves = [lane.shelf for lane in lanes if isinstance(lane, Shard)]
     # In this order: once the offsets are settled, no earlier owner can add to the state.
-    committed = await cluster.committed(cluster.config.group, partitions, settled=True)
+    offsets = await committed(consumer, partitions)
     ends = await cluster.ends([*partitions, *(shelf.partition for shelf in shelves)])
     beginnings = await cluster.beginnings(partitions)
-    await asyncio.to_thread(fill_shelves, cluster, shelves, ends, abandon)
+    abandon = threading.Event()
+    await finish_on_thread(fill_shelves, consumer, shelves, ends, abandon, on_cancel=abandon.set)
 
     for lane in lanes:
         first, lane.end = beginnings[lane.partition], ends[lane.partition]
-        lane.committed = committed.get(lane.partition)
+        lane.committed = offsets.get(lane.partition)
         lane.position = first if lane.committed is None else lane.committed
         if lane.position < first:
             tally.skipped += first - lane.position

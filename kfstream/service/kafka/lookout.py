@@ -8,9 +8,10 @@ from typing import Final
 
 from confluent_kafka import KafkaException
 
-from kfstream.service.kafka.cluster import Cluster, Partition, error_of
+from kfstream.service.kafka.cluster import Cluster, Partition, committed, error_of
 from kfstream.service.kafka.lanes import Lane, Shard
 from kfstream.service.kafka.runtime import WorkerRuntime
+from kfstream.service.kafka.stopping import finish_on_thread
 
 _WITHOUT_A_CLOCK_S: Final = 1.0
 _SOONEST_S: Final = 0.05
@@ -21,10 +22,20 @@ class Lookout:
         self._cluster = cluster
         self._runtime = runtime
         self._lanes = lanes
+        watches_feeds = runtime.layout.feeds and runtime.config.clock == "wall"
+        self._consumer = cluster.consumer({"isolation.level": "read_uncommitted"}) if watches_feeds else None
+        """Only asks for the group's offsets."""
         self._feed_ends: deque[tuple[int, dict[Partition, int]]] = deque()
         """At recent times, oldest first, until the group has repartitioned that far."""
 
     async def run(self) -> None:
+        try:
+            await self._keep_looking()
+        finally:
+            if self._consumer is not None:
+                await finish_on_thread(self._consumer.close)
+
+    async def _keep_looking(self) -> None:
         cluster, condition = self._cluster, self._runtime.condition
         while True:
             try:
@@ -60,10 +71,11 @@ class Lookout:
     async def _feeds_complete_ns(self, now_ns: int) -> int | None:
         """Return the latest time before which all of the feeds has reached the samples, or has had `catch_up` to."""
         feeds = self._runtime.layout.feeds
-        if not feeds or self._runtime.config.clock != "wall":
+        if self._consumer is None:
             return now_ns
+        self._consumer.poll(0)
         self._feed_ends.append((now_ns, await self._cluster.ends(feeds)))
-        done = await self._cluster.committed(self._cluster.config.group, feeds, settled=False)
+        done = await committed(self._consumer, feeds)
         complete_ns = None
         while self._feed_ends:
             time_ns, ends = self._feed_ends[0]

@@ -3,9 +3,9 @@
 import logging
 from typing import Literal, NamedTuple
 
-from confluent_kafka import Consumer, KafkaError, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
-from kfstream.service.kafka.cluster import Cluster, KafkaSetupError, Partition
+from kfstream.service.kafka.cluster import Cluster, KafkaSetupError, Partition, error_of
 
 
 class Rebalance(NamedTuple):
@@ -38,10 +38,13 @@ class Membership:
 
     def poll(self, timeout_s: float) -> list[Rebalance]:
         """Return what has changed, in order. Act on all of it before the next transaction."""
-        while (event := self._consumer.poll(timeout_s)) is not None:
-            timeout_s = 0
-            if (error := event.error()) is not None:
-                self._report(error)
+        try:
+            while (event := self._consumer.poll(timeout_s)) is not None:
+                timeout_s = 0
+                if (error := event.error()) is not None:
+                    self._report(error)
+        except KafkaException as exception:
+            self._report(error_of(exception))
         rebalances, self._rebalances = self._rebalances, []
         return rebalances
 

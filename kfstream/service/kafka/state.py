@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Final
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException
 
-from kfstream.service.kafka.cluster import Cluster, Partition
+from kfstream.service.kafka.cluster import Partition
 from kfstream.service.kafka.transactions import NOW, Write
 
 _PART: Final = "\0"
@@ -53,25 +53,21 @@ class Shelf:
         return snapshots
 
 
-def fill_shelves(cluster: Cluster, shelves: list[Shelf], ends: dict[Partition, int], abandon: threading.Event) -> None:
+def fill_shelves(
+    consumer: Consumer, shelves: list[Shelf], ends: dict[Partition, int], abandon: threading.Event
+) -> None:
     """Read each shelf up to its end, which waits for any transaction that is still open there. Blocks."""
     unread = {shelf.partition.number: shelf for shelf in shelves if ends[shelf.partition] > 0}
-    if not unread:
-        return
-    consumer = cluster.consumer({"enable.partition.eof": True, "fetch.wait.max.ms": 20})
-    try:
-        consumer.assign([shelf.partition.at(0) for shelf in unread.values()])
-        while unread and not abandon.is_set():
-            for record in consumer.consume(2000, 0.02):
-                error, key = record.error(), record.key()
-                if error is not None and error.code() != KafkaError._PARTITION_EOF:
-                    raise KafkaException(error)
-                if (shelf := unread.get(record.partition() or 0)) is None:
-                    continue
-                if error is None and key is not None:
-                    shelf.read(key, record.value())
-                # The last offset is usually a transaction's marker, which only the end-of-partition event passes.
-                if (record.offset() or 0) + (error is None) >= ends[shelf.partition]:
-                    del unread[shelf.partition.number]
-    finally:
-        consumer.close()
+    consumer.assign([shelf.partition.at(OFFSET_BEGINNING) for shelf in unread.values()])
+    while unread and not abandon.is_set():
+        for record in consumer.consume(2000, 0.02):
+            error, key = record.error(), record.key()
+            if error is not None and error.code() != KafkaError._PARTITION_EOF:
+                raise KafkaException(error)
+            if (shelf := unread.get(record.partition() or 0)) is None:
+                continue
+            if error is None and key is not None:
+                shelf.read(key, record.value())
+            # The last offset is usually a transaction's marker, which only the end-of-partition event passes.
+            if (record.offset() or 0) + (error is None) >= ends[shelf.partition]:
+                del unread[shelf.partition.number]

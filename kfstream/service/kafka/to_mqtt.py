@@ -8,7 +8,7 @@ from typing import Final
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from confluent_kafka import Message as Record
 
-from kfstream.service.kafka.cluster import REQUEST_TIMEOUT_S, RETRY_S, Cluster, Partition, error_of, logger
+from kfstream.service.kafka.cluster import REQUEST_TIMEOUT_S, RETRY_S, Cluster, Partition, committed, error_of, logger
 from kfstream.service.kafka.routing import QOS_HEADER, RETAINED_HEADER, TOPIC_HEADER
 from kfstream.service.kafka.stopping import finish_on_thread
 from kfstream.service.mqtt import Outgoing, Publisher
@@ -44,7 +44,7 @@ async def carry_to_mqtt(cluster: Cluster, group: str, topics: list[str], publish
             if offsets:
                 await publisher.wait_delivered(publisher.publish(messages))
                 # If this is lost, those records are only published once more.
-                consumer.commit(offsets=_listed(offsets), asynchronous=True)
+                consumer.commit(offsets=_positions(offsets), asynchronous=True)
     finally:
         await finish_on_thread(consumer.close)
 
@@ -55,9 +55,9 @@ async def _skip_history(cluster: Cluster, consumer: Consumer, group: str, topics
         try:
             known = (await finish_on_thread(cluster.admin.list_topics, None, REQUEST_TIMEOUT_S)).topics
             partitions = [Partition(name, number) for name in topics for number in known[name].partitions]
-            begun = await cluster.committed(group, partitions, settled=False)
+            begun = await committed(consumer, partitions)
             if ends := await cluster.ends(partition for partition in partitions if partition not in begun):
-                await finish_on_thread(partial(consumer.commit, offsets=_listed(ends), asynchronous=False))
+                await finish_on_thread(partial(consumer.commit, offsets=_positions(ends), asynchronous=False))
             return
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.UNKNOWN_MEMBER_ID:
@@ -66,7 +66,7 @@ async def _skip_history(cluster: Cluster, consumer: Consumer, group: str, topics
             await asyncio.sleep(5 * RETRY_S)
 
 
-def _listed(offsets: dict[Partition, int]) -> list[TopicPartition]:
+def _positions(offsets: dict[Partition, int]) -> list[TopicPartition]:
     return [partition.at(offset) for partition, offset in offsets.items()]
 
 

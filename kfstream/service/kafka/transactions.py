@@ -1,5 +1,6 @@
 """Writes output, state and offsets all together, or not at all."""
 
+import contextlib
 import uuid
 from collections.abc import Iterable
 from enum import Enum
@@ -57,15 +58,15 @@ class Transactions:
                     "linger.ms": 20,
                 },
             )
-        self._producer.poll(0)
-        if not self._open:
-            try:
+        try:
+            self._producer.poll(0)
+            if not self._open:
                 self._producer.init_transactions(timeout_s)
                 self._open = True
-            except KafkaException as exception:
-                self._note(exception)
-                if not error_of(exception).retriable():
-                    self.close()
+        except KafkaException as exception:
+            self._note(exception)
+            if not error_of(exception).retriable():
+                self.close()
         return self._open
 
     def commit(self, offsets: list[TopicPartition], credentials: object, writes: Iterable[Write]) -> Outcome:
@@ -86,8 +87,7 @@ class Transactions:
 
     def close(self) -> None:
         if self._producer is not None:
-            self._producer.purge(blocking=False)
-            self._producer.poll(0)
+            discard(self._producer)
         self._producer, self._open = None, False
 
     def _claim(self, producer: Producer, offsets: list[TopicPartition], credentials: object) -> bool:
@@ -117,3 +117,11 @@ def write_all(producer: Producer, writes: Iterable[Write]) -> None:
                 break
             except BufferError:
                 producer.poll(0.01)
+
+
+def discard(producer: Producer) -> None:
+    """Give up on what it has not yet written."""
+    # Polling a producer that has failed for good raises that failure again.
+    with contextlib.suppress(KafkaException):
+        producer.purge(blocking=False)
+        producer.poll(0)

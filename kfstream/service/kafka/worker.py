@@ -14,14 +14,14 @@ from kfstream.config import Config
 from kfstream.config.kafka import KafkaConfig
 from kfstream.errors import UserError
 from kfstream.model import build_models
-from kfstream.service.kafka.cluster import RETRY_S, Cluster, Partition, logger
+from kfstream.service.kafka.cluster import RETRY_S, Cluster, Partition, listed, logger
 from kfstream.service.kafka.lanes import Lane, Shard
 from kfstream.service.kafka.loading import load
 from kfstream.service.kafka.lookout import Lookout
 from kfstream.service.kafka.membership import Membership, Rebalance
 from kfstream.service.kafka.metrics import KafkaMetrics
 from kfstream.service.kafka.runtime import WorkerRuntime
-from kfstream.service.kafka.stopping import finish_on_thread, until_stopped
+from kfstream.service.kafka.stopping import cancel, finish_on_thread, until_stopped
 from kfstream.service.kafka.topics import Layout, prepare_topics
 from kfstream.service.kafka.transactions import Outcome, Transactions
 from kfstream.service.reload import Prepared, in_background, prepare, watch
@@ -52,6 +52,7 @@ class Worker:
         self._cluster = Cluster(kafka)
         self._lanes: dict[Partition, Lane] = {}
         self._loading: list[_Loading] = []
+        self._abandoned: list[asyncio.Task[None]] = []
         self._fenced = False
         self._stopping = asyncio.Event()
         self._reload_wanted = False
@@ -77,8 +78,7 @@ class Worker:
                 if await until_stopped(self._prepare(), self._stopping):
                     await self._serve()
             finally:
-                for chore in chores:
-                    chore.cancel()
+                await cancel(chores)
         logger.info("stopped")
 
     def _warn_of_models(self) -> None:
@@ -114,8 +114,8 @@ class Worker:
                 await self._turn()
         finally:
             notify("STOPPING=1")
-            for task in filter(None, (lookout, self._reloading, *(loading.task for loading in self._loading))):
-                task.cancel()
+            tasks = [task for task in (lookout, self._reloading, *(each.task for each in self._loading)) if task]
+            await cancel([*tasks, *self._abandoned])
             self._transactions.close()
             await finish_on_thread(self._reader.close)
             await finish_on_thread(self._membership.leave)
@@ -180,7 +180,7 @@ class Worker:
         self.runtime.tally.rebalances[kind] += 1
         level = logging.WARNING if kind == "lost" else logging.INFO
         why = ": this worker was silent for longer than kafka.session_timeout" if kind == "lost" else ""
-        logger.log(level, "partitions %s: %s%s", kind, _listed(partitions), why)
+        logger.log(level, "partitions %s: %s%s", kind, listed(partitions), why)
         self._drop(partitions)
         if kind == "assigned":
             self._take(partitions)
@@ -203,6 +203,7 @@ class Worker:
         for loading in self._loading[:]:
             if not any(map(self._has, loading.lanes)):
                 loading.task.cancel()
+                self._abandoned = [task for task in (*self._abandoned, loading.task) if not task.done()]
                 self._loading.remove(loading)
 
     def _start_over(self) -> None:
@@ -234,7 +235,7 @@ class Worker:
                     streams += sum(totals.streams for totals in lane.engine.totals().values())
                 lane.reading = True
             self._reader.incremental_assign([lane.partition.at(lane.position) for lane in lanes])
-            names, seconds = _listed([lane.partition for lane in lanes]), time.monotonic() - loading.began
+            names, seconds = listed([lane.partition for lane in lanes]), time.monotonic() - loading.began
             logger.info("reading %s, with the state of %d streams loaded in %.1f s", names, streams, seconds)
 
     async def _work(self) -> None:
@@ -275,10 +276,3 @@ class Worker:
             problem = f"a transaction failed, so the state is read back from Kafka: {self._transactions.problem}"
             self._cluster.log.write(logging.WARNING, "failed", problem)
             self._start_over()
-
-
-def _listed(partitions: list[Partition]) -> str:
-    numbers: dict[str, list[int]] = {}
-    for topic, number in sorted(partitions):
-        numbers.setdefault(topic, []).append(number)
-    return " and ".join(f"{topic}{its}" for topic, its in numbers.items())
