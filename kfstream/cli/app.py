@@ -8,7 +8,9 @@ import typer
 from kfstream.cli.bridge import bridge
 from kfstream.cli.check import check
 from kfstream.cli.demo import demo
+from kfstream.cli.replay import replay
 from kfstream.cli.run import run
+from kfstream.cli.simulate import simulate
 from kfstream.errors import UserError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -35,6 +37,8 @@ def _options(
 # Commands, in the order that --help lists them.
 app.command()(run)
 app.command()(demo)
+app.command()(replay)
+app.command()(simulate)
 app.command()(bridge)
 app.command()(check)
 

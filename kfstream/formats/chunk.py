@@ -7,11 +7,18 @@ from typing import Final, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kfstream.config import EquationModel, GroupConfig, MatrixModel
 from kfstream.records import Drop, Records
 
 MAX_NOTES: Final = 100
 TRUTH_PREFIX: Final = "true_"
 """A table's column `true_level` holds the real value of the state `level`."""
+
+
+def state_names(group: GroupConfig) -> list[str]:
+    if isinstance(group.model, EquationModel | MatrixModel):
+        return list(group.model.states)
+    return ["value"] if group.model.preset == "level" else ["value", "rate"]
 
 
 @dataclass(frozen=True, slots=True)

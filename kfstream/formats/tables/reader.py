@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kfstream.config import Config, EquationModel, GroupConfig, MatrixModel
-from kfstream.formats.chunk import Chunk
+from kfstream.config import Config, GroupConfig
+from kfstream.formats.chunk import Chunk, state_names
 from kfstream.formats.tables.binding import Binder
 from kfstream.formats.tables.cells import quoted
 from kfstream.formats.tables.source import Readings, SourceColumns
@@ -21,7 +21,7 @@ class TableReader:
             # A row's truth is taken once, with the first source that measures something.
             earlier = self._sources.setdefault(binding.group.name, [])
             measures = any(field.name in binding.group.model.measurements for field in binding.fields)
-            states = _states(binding.group) if measures and not any(source.truths for source in earlier) else []
+            states = state_names(binding.group) if measures and not any(source.truths for source in earlier) else []
             earlier.append(SourceColumns(binding, table, states))
         self.has_truth = any(source.truths for sources in self._sources.values() for source in sources)
 
@@ -46,10 +46,6 @@ class TableReader:
             for column, _ in source.binding.where
         ]
         return f": check `where`; {'; '.join(offers)}" if offers else ""
-
-
-def _states(group: GroupConfig) -> list[str]:
-    return list(group.model.states) if isinstance(group.model, EquationModel | MatrixModel) else ["value", "rate"]
 
 
 def _interleaved(group: GroupConfig, parts: dict[int, Readings]) -> Records:

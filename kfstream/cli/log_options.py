@@ -1,0 +1,79 @@
+"""The options and the progress bar of every command that reads a log."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from kfstream.errors import UserError
+
+if TYPE_CHECKING:
+    from kfstream.formats.chunk import LogOptions
+
+_PANEL = "Reading the log"
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class DecimalMark(StrEnum):
+    POINT = "point"
+    COMMA = "comma"
+
+
+Sort = Annotated[
+    bool, typer.Option("--sort", help="Take the samples in order of time, not of the file.", rich_help_panel=_PANEL)
+]
+Constants = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="COLUMN=VALUE", help="A column that the table lacks.", rich_help_panel=_PANEL),
+]
+Decimal = Annotated[
+    DecimalMark | None, typer.Option(help="The decimal mark. Default: detected.", rich_help_panel=_PANEL)
+]
+Separator = Annotated[
+    str | None, typer.Option(help="One character, tab or space. Default: detected.", rich_help_panel=_PANEL)
+]
+Encoding = Annotated[str | None, typer.Option(help="Such as cp1252. Default: detected.", rich_help_panel=_PANEL)]
+
+
+def log_options(
+    sort: bool, constants: list[str] | None, decimal: DecimalMark | None, separator: str | None, encoding: str | None
+) -> "LogOptions":
+    from kfstream.formats.chunk import LogOptions
+
+    separator = separator and _SEPARATORS.get(separator, separator)
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        raise UserError("--separator must be one character other than a quote, or tab or space")
+    if any("=" not in constant for constant in constants or ()):
+        raise UserError("--set takes COLUMN=VALUE, such as --set tank=t7")
+    return LogOptions(
+        encoding,
+        separator,
+        None if decimal is None else "," if decimal is DecimalMark.COMMA else ".",
+        dict(constant.split("=", 1) for constant in constants or ()),
+        sort,
+    )
+
+
+@contextlib.contextmanager
+def progress_bar(*, shown: bool = True) -> Iterator[Callable[[str, float | None], None]]:
+    """Give a function that takes a stage's name and its share done. Only a terminal shows the bar."""
+    if not shown or not sys.stderr.isatty():
+        yield lambda stage, share: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        current, task = "starting", progress.add_task("starting", total=None)
+
+        def show(stage: str, share: float | None) -> None:
+            nonlocal current, task
+            if stage != current:
+                progress.remove_task(task)
+                current, task = stage, progress.add_task(stage, total=None if share is None else 1)
+            progress.update(task, completed=share)
+
+        yield show

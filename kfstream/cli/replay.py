@@ -1,0 +1,55 @@
+"""`kfstream replay`"""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kfstream.cli.log_options import Constants, Decimal, Encoding, Separator, Sort, log_options, progress_bar
+from kfstream.errors import UserError
+
+
+def replay(
+    config_path: Annotated[Path, typer.Argument(metavar="CONFIG", help="The config file.")],
+    log_path: Annotated[
+        Path, typer.Argument(metavar="LOG", help="A table or JSON Lines, gzipped or not; - for standard input.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the estimates here, as CSV. Default: standard output.")
+    ] = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Estimate each step from the whole log.")] = False,
+    summary_path: Annotated[
+        Path | None, typer.Option("--summary", help="Write health, likelihood and drops here, as JSON.")
+    ] = None,
+    sort: Sort = False,
+    constants: Constants = None,
+    decimal: Decimal = None,
+    separator: Separator = None,
+    encoding: Encoding = None,
+) -> None:
+    """Run the filters on a log."""
+    from kfstream.cli.replay_text import describe
+    from kfstream.config import load_config
+    from kfstream.formats.log import Log
+    from kfstream.model import build_models
+    from kfstream.offline import replay as offline
+    from kfstream.offline.files import refuse_overwriting, written
+    from kfstream.offline.writer import EstimateWriter
+
+    options = log_options(sort, constants, decimal, separator, encoding)
+    refuse_overwriting([config_path, log_path], [output, summary_path])
+    config = load_config(config_path)
+    with contextlib.ExitStack() as stack:
+        log = stack.enter_context(Log(config, log_path, options))
+        models = build_models(config)
+        summary_file = stack.enter_context(written(summary_path)) if summary_path else None
+        sinks: list[offline.Sink] = [EstimateWriter(stack.enter_context(written(output)), config, models)]
+        with progress_bar(shown=output is not None or not sys.stdout.isatty()) as on_progress:
+            summary = offline.replay(config, models, log, sinks, smooth=smooth, on_progress=on_progress)
+        print(describe(summary, models, in_time_order=sort), file=sys.stderr)
+        if not summary.steps:
+            raise UserError(f"{log.name} gave no estimates")
+        if summary_file:
+            summary_file.write(summary.to_json())

@@ -1,0 +1,37 @@
+"""`kfstream simulate --publish`"""
+
+import asyncio
+import contextlib
+import dataclasses
+import signal
+import sys
+import time
+
+from kfstream.config import Config
+from kfstream.offline.simulation import Scenario, feeds, readings
+from kfstream.offline.simulation.scenario import simulated_groups
+from kfstream.service.mqtt import Broker, BrokerError, Publisher
+
+_MAX_OWED = 1000
+
+
+def publish_in_real_time(config: Config, scenario: Scenario) -> None:
+    feeds.check_json(config, simulated_groups(config, scenario))
+    # A trial step finds mistakes before connecting, and compiles the model before the clock starts.
+    next(readings(config, scenario))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        asyncio.run(_publish(config, scenario))
+
+
+async def _publish(config: Config, scenario: Scenario) -> None:
+    async with Publisher(Broker.from_config(config.mqtt)) as outbox:
+        await outbox.ready()
+        print(f"publishing to {outbox.broker}; Ctrl-C stops it", file=sys.stderr)
+        run = readings(config, dataclasses.replace(scenario, start_ns=time.time_ns()))
+        for (topic, payload, due_ns, _), _ in feeds.messages(run):
+            await asyncio.sleep(max(0.0, (due_ns - time.time_ns()) / 1e9))
+            outbox.publish([(topic, payload, config.mqtt.qos, False)])
+            await outbox.drain(_MAX_OWED)
+    if lost := outbox.dropped + outbox.refused + outbox.queued:
+        raise BrokerError(f"{lost:,} of {outbox.published:,} messages did not reach {outbox.broker}")

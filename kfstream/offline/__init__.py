@@ -1,0 +1,1 @@
+"""Work on logs: replaying, simulating and reporting."""

@@ -1,0 +1,190 @@
+"""A run of a config's plants: their inputs, errors and faults."""
+
+import contextlib
+import heapq
+import itertools
+import math
+import zlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from kfstream.config import AutoModel, Config, GroupConfig
+from kfstream.config.section import suggest
+from kfstream.config.topics import stream_id
+from kfstream.errors import UserError
+from kfstream.formats.values import MAX_VALUE
+from kfstream.model import GroupModel, build_model
+from kfstream.offline.simulation.faults import Fault, Sample
+from kfstream.offline.simulation.plant import SimulatedPlant
+from kfstream.offline.simulation.signals import Signal, read_signal
+
+START_NS: Final = 1_735_689_600 * 10**9
+"""2025-01-01 00:00 UTC: fixed, so that a seed gives the same file on any day."""
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    """Each setting applies to every simulated group whose model has that name."""
+
+    steps: int | None = None
+    duration_ns: int | None = None
+    """With neither this nor `steps`, the run has no end."""
+    seed: int = 0
+    start_ns: int = START_NS
+    groups: Sequence[str] = ()
+    """All of them, if empty."""
+    streams: Sequence[str] = ("1",)
+    """The value of each stream's captures."""
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    initial: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    """The plant's values, where they differ from the model's."""
+    process_noise: float = 1.0
+    faults: Sequence[tuple[str, str]] = ()
+    """A measurement, or `stream/measurement`, and its fault."""
+
+
+class Reading(NamedTuple):
+    """What one stream's sensors send for one step."""
+
+    arrival_ns: int
+    time_ns: int
+    group: GroupConfig
+    name: str
+    """The value of the stream's captures."""
+    values: dict[str, float]
+    """Inputs and measurements."""
+    truth: dict[str, float] | None
+    """None for a late sample, whose step has been told already."""
+
+    @property
+    def stream(self) -> str:
+        return stream_id(self.group.name, [self.name] * len(self.group.captures))
+
+
+def simulated_groups(config: Config, scenario: Scenario) -> list[GroupConfig]:
+    _check_names("--group", scenario.groups, config.streams, "groups")
+    return [config.streams[name] for name in dict.fromkeys(scenario.groups or config.streams)]
+
+
+def readings(config: Config, scenario: Scenario) -> Iterator[Reading]:
+    """Check the scenario, and return its readings in order of arrival."""
+    groups = simulated_groups(config, scenario)
+    _check_names("--parameter", scenario.parameters, {n for g in groups for n in g.model.parameters}, "parameters")
+    models = [_plant_model(config, group, scenario) for group in groups]
+    _check_names("--input", scenario.inputs, {name for model in models for name in model.inputs}, "inputs")
+    _check_names("--initial", scenario.initial, {name for model in models for name in model.states}, "states")
+    sensors = {name for model in models for name in model.measurements}
+    sensors |= {f"{stream}/{name}" for stream in scenario.streams for name in sensors if scenario.faults}
+    _check_names("--fault", [name for name, _ in scenario.faults], sensors, "measurements")
+    runs = [_Run(group, model, scenario).readings() for group, model in zip(groups, models, strict=True)]
+    return heapq.merge(*runs, key=lambda reading: reading.arrival_ns)
+
+
+def _check_names(option: str, given: Collection[str], known: Collection[str], kind: str) -> None:
+    for name in given:
+        if name not in known:
+            raise UserError(f"{option}: there is no `{name}`. {suggest(name, sorted(known), kind)}")
+
+
+def _plant_model(config: Config, group: GroupConfig, scenario: Scenario) -> GroupModel:
+    if isinstance(group.model, AutoModel):
+        raise config.error(("streams", group.name, "model"), "`auto` has no noise to simulate: use a preset")
+    errors = {name: value for name, value in scenario.parameters.items() if name in group.model.parameters}
+    overrides = {stream: values | errors for stream, values in group.overrides.items()}
+    changes = {"parameters": group.parameters | errors, "overrides": overrides, "gain": "kalman"}
+    return build_model(config, group.model_copy(update=changes))
+
+
+@contextlib.contextmanager
+def _option(written: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise UserError(f"{written}: {error}") from None
+
+
+class _Run:
+    """One group's streams. They share their inputs, and each has its own noise."""
+
+    def __init__(self, group: GroupConfig, model: GroupModel, scenario: Scenario) -> None:
+        self._group, self._model, self._scenario = group, model, scenario
+        self._signals = [self._signal(name) for name in model.inputs]
+        initial = {name: value for name, value in scenario.initial.items() if name in model.states}
+        self._plants = {
+            name: SimulatedPlant(
+                model,
+                self._random("plant", name),
+                stream=stream_id(group.name, [name] * len(group.captures)),
+                initial=initial,
+                process_noise=scenario.process_noise,
+            )
+            for name in (scenario.streams if group.captures else scenario.streams[:1])
+        }
+        self._faults = {name: self._faults_of(name) for name in self._plants}
+
+    def _random(self, *purpose: str) -> np.random.Generator:
+        """Each use has a generator of its own, so that adding a fault or a stream changes nothing else."""
+        return np.random.default_rng(
+            [self._scenario.seed, *(zlib.crc32(ascii(word).encode()) for word in (self._group.name, *purpose))]
+        )
+
+    def _signal(self, name: str) -> Signal:
+        default = self._group.model.inputs[name].default
+        written = self._scenario.inputs.get(name, None if default is None else repr(default))
+        if written is None:
+            raise UserError(f"the input `{name}` has no `default`: give it a value or a signal with --input {name}=...")
+        with _option(f"--input {name}={written}"):
+            return read_signal(written, self._random("input", name))
+
+    def _faults_of(self, stream: str) -> list[tuple[int, Fault]]:
+        faults = []
+        for target, written in self._scenario.faults:
+            for index, name in enumerate(self._model.measurements):
+                if target in (name, f"{stream}/{name}"):
+                    with _option(f"--fault {target}={written}"):
+                        faults.append((index, Fault(written, self._random("fault", stream, name, written))))
+        return faults
+
+    def readings(self) -> Iterator[Reading]:
+        scenario, step_ns = self._scenario, self._group.step_ns
+        steps = scenario.steps if scenario.duration_ns is None else -(-scenario.duration_ns // step_ns)
+        first_ns = -(-scenario.start_ns // step_ns) * step_ns
+        late: list[tuple[int, int, Reading]] = []
+        order = itertools.count()
+        for step in itertools.count() if steps is None else range(steps):
+            time_ns = first_ns + step * step_ns
+            while late and late[0][0] <= time_ns:
+                yield heapq.heappop(late)[2]
+            inputs = [signal(step * step_ns) for signal in self._signals]
+            for name in self._plants:
+                prompt, *delayed = self._step(name, inputs, time_ns, step * step_ns)
+                yield prompt
+                for reading in delayed:
+                    heapq.heappush(late, (reading.arrival_ns, next(order), reading))
+
+    def _step(self, name: str, inputs: list[float], time_ns: int, elapsed_ns: int) -> list[Reading]:
+        plant, model, u, t = self._plants[name], self._model, np.array(inputs, np.float64), time_ns / 1e9
+        truth = dict(zip(model.states, plant.state.tolist(), strict=True))
+        for state, value in truth.items():
+            if not abs(value) <= MAX_VALUE:
+                raise UserError(
+                    f"after {elapsed_ns / 1e9:g} s the plant's `{state}` is {value:g}: check --initial and --input"
+                )
+        with np.errstate(all="ignore"):
+            exact, noise = plant.measure(u, t)
+            samples = [Sample(*pair) for pair in zip((exact + noise).tolist(), noise.tolist(), strict=True)]
+            for index, fault in self._faults[name]:
+                fault.apply(samples[index], elapsed_ns)
+            reported = plant.report(np.array([sample.value for sample in samples])).tolist()
+            plant.advance(u, t)
+        sent = [Reading(time_ns, time_ns, self._group, name, dict(zip(model.inputs, inputs, strict=True)), truth)]
+        for measurement, sample, value in zip(model.measurements, samples, reported, strict=True):
+            if math.isfinite(value) and sample.delay_ns:
+                sent.append(Reading(time_ns + sample.delay_ns, time_ns, self._group, name, {measurement: value}, None))
+            elif math.isfinite(value):
+                sent[0].values[measurement] = value
+        return sent

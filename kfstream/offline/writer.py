@@ -1,0 +1,71 @@
+"""Replay's table of estimates."""
+
+from collections.abc import Mapping
+from typing import BinaryIO
+
+import numpy as np
+
+from kfstream.config import Config, GroupConfig
+from kfstream.engine.output import STATUSES, Estimates, Output
+from kfstream.estimation.spec import FloatArray
+from kfstream.model import GroupModel
+from kfstream.offline.csvtext import lines_of, number_cells, seconds_of, text_cell, text_cells, time_cells
+
+_FIRST_COLUMNS = ("stream", "time", "status")
+_STATUS_CELLS = np.array([status.encode() for status in STATUSES], dtype=object)
+
+
+class EstimateWriter:
+    """Writes a row for each stream and step. Groups share the columns whose names they share."""
+
+    def __init__(self, file: BinaryIO, config: Config, models: Mapping[str, GroupModel]) -> None:
+        self._file = file
+        names = {group: _column_names(config.streams[group], model) for group, model in models.items()}
+        columns = list(dict.fromkeys(name for own in names.values() for name in own))
+        place = {name: index for index, name in enumerate(columns)}
+        self._places = {group: [place[name] for name in own] for group, own in names.items()}
+        self._width = len(columns)
+        self._header = b",".join(map(text_cell, (*_FIRST_COLUMNS, *columns))) + b"\n"
+
+    def add(self, output: Output) -> None:
+        estimates = output.estimates
+        if estimates is None or not estimates.streams:
+            return
+        numbers = np.full((len(estimates.streams), self._width), np.nan)
+        numbers[:, self._places[output.group]] = _numbers(estimates)
+        streams, statuses = text_cells(estimates.streams), _STATUS_CELLS[estimates.status].tolist()
+        self._file.write(
+            self._header + lines_of((streams, time_cells(estimates.time_ns), statuses, number_cells(numbers)))
+        )
+        self._header = b""
+
+    def close(self, summary: object) -> None:
+        self._file.write(self._header)
+        self._file.flush()
+
+
+def _column_names(group: GroupConfig, model: GroupModel) -> list[str]:
+    pairs = [*model.states, *(f"{name}_innovation" for name in model.measurements)]
+    names = [name + suffix for name in pairs for suffix in ("", "_std")]
+    for kind, span_ns in (("forecast", group.forecast_ns), ("smoothed", group.smooth_ns)):
+        if span_ns is not None:
+            names += [f"{kind}_time", *(f"{name}_{kind}{suffix}" for name in model.states for suffix in ("", "_std"))]
+    distinct = dict.fromkeys(_FIRST_COLUMNS)
+    for name in names:
+        while name in distinct:
+            name += "_"
+        distinct[name] = None
+    return list(distinct)[len(_FIRST_COLUMNS) :]
+
+
+def _numbers(estimates: Estimates) -> FloatArray:
+    parts = [_paired(estimates.state, estimates.std), _paired(estimates.innovation, estimates.innovation_std)]
+    for shifted in (estimates.forecast, estimates.smoothed):
+        if shifted is not None:
+            time = np.where(np.isnan(shifted.state).all(axis=1), np.nan, seconds_of(shifted.time_ns))
+            parts += [time[:, None], _paired(shifted.state, shifted.std)]
+    return np.hstack(parts)
+
+
+def _paired(value: FloatArray, std: FloatArray) -> FloatArray:
+    return np.stack((value, np.where(np.isnan(value), np.nan, std)), axis=2).reshape(len(value), -1)
