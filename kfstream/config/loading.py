@@ -84,11 +84,11 @@ def _validate(data: Any, document: Document) -> Config:
 def _explain(error: ErrorDetails) -> tuple[Keys, str]:
     """Return the key to blame and the cause. The value is never repeated, as it may be a secret."""
     keys, kind, details = error["loc"], error["type"], error.get("ctx", {})
-    if kind == "value_error":
+    if kind == "value_error" and error["input"] is not None:
         cause = details["error"]
         return (*keys, *(cause.keys if isinstance(cause, Mistake) else ())), str(cause)
     if kind == "missing":
-        return keys[:-1], f"needs the key `{keys[-1]}`"
+        return keys[:-1], f"needs the key `{keys[-1]}`" + (": discrete or continuous" if keys[-1] == "time" else "")
     if error["input"] is None:
         return keys, "has no value"
     if kind == "literal_error":

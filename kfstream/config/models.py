@@ -36,7 +36,7 @@ def _as_matrix(value: Any) -> Any:
         if not isinstance(row, list | tuple):
             raise Mistake("must be a row in brackets, like the others", index)
         if len(row) != len(value[0]):
-            raise Mistake(f"has {len(row)} numbers, but the first row has {len(value[0])}", index)
+            raise Mistake(f"has length {len(row)}, but the first row has length {len(value[0])}", index)
     return tuple(tuple(_entry(entry, i, j) for j, entry in enumerate(row)) for i, row in enumerate(value))
 
 

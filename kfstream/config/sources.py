@@ -165,8 +165,9 @@ class SourceConfig(Section):
 
     @model_validator(mode="after")
     def _names_differ(self) -> Self:
+        in_topic = self.pattern.names
         for name in self.key:
-            if name in self.pattern.names:
+            if name in in_topic:
                 raise Mistake(f"the topic already captures {{{name}}}", "key", name)
         return self
 

@@ -13,13 +13,16 @@ from ruamel.yaml.reader import ReaderError
 from kfstream.config.document import ConfigError, Document, Place
 from kfstream.config.section import Keys
 
-MAX_VALUES: Final = 500_000
+MAX_ALIASED_VALUES: Final = 50_000
 MAX_DEPTH: Final = 32
 
 _VARIABLE: Final = re.compile(r"\$\{([A-Za-z_]\w*(?::-[^{}\n]*)?)\}", re.ASCII)
 # Braces would end a value inside {...} or [...], so these private characters stand in for them while YAML is parsed.
 _OPEN, _CLOSE = "\ue000", "\ue001"
 _HIDDEN_VARIABLE: Final = re.compile(rf"(\$?)\${_OPEN}(\w+)(?::-([^{_CLOSE}]*))?{_CLOSE}")
+_COLON: Final = re.compile(r"\s*:")
+# Text that is copied from a web page often has these where it shows spaces.
+_NO_BREAK_SPACES: Final = re.compile(r"^[ \xa0-]+|(?<=[:,])[ \xa0]+|(?<![ \xa0])[ \xa0]++(?=#|$)", re.MULTILINE)
 _TAG: Final = "tag:yaml.org,2002:"
 
 
@@ -34,6 +37,8 @@ class _Float(float):
 def read_yaml(document: Document) -> Any:
     """Return the values in the document's text, and fill in its `places`."""
     text = _VARIABLE.sub(rf"${_OPEN}\1{_CLOSE}", document.text)
+    if "\xa0" in text:
+        text = _NO_BREAK_SPACES.sub(lambda found: found[0].replace("\xa0", " "), text)
     try:
         with warnings.catch_warnings(action="ignore"):
             root = YAML(typ="safe", pure=True).compose(text)
@@ -58,6 +63,8 @@ def _syntax_error(document: Document, error: MarkedYAMLError) -> ConfigError:
     line = lines[min(mark.line, len(lines) - 1)]
     if "'\\t'" in problem or "\t" in line[: len(line) - len(line.lstrip())]:
         cause = "YAML does not allow a tab here; use spaces"
+    elif line.startswith("```"):
+        cause = "remove this Markdown fence"
     elif "single document" in context:
         cause = "a config is one YAML document; remove this `---`"
     elif re.search(r"/\{\w+\}|\{\w+\}/", line) and not re.search(r"[\"'].*\{\w+\}.*[\"']", line):
@@ -103,8 +110,8 @@ class _Builder:
     def _count(self, keys: Keys, depth: int) -> None:
         # Aliases let a few lines stand for billions of values, or for a value that holds itself.
         self._values += 1
-        if self._values > MAX_VALUES:
-            raise self._document.error(keys[:1], f"the config holds over {MAX_VALUES:,} values, aliases included")
+        if self._values > MAX_ALIASED_VALUES + len(self._document.text):
+            raise self._document.error((), f"its aliases stand for more than {MAX_ALIASED_VALUES:,} values")
         if depth > MAX_DEPTH:
             raise self._document.error(keys[:3], f"is nested more than {MAX_DEPTH} deep")
 
@@ -123,12 +130,19 @@ class _Builder:
                     self._count(keys, depth)
                     merged = self._entries(other, keys, depth + 1) | merged
                 continue
+            if own and not self._has_colon(key) and self._has_colon(node.value[0][0]):
+                # The stray text is not repeated: it may be the end of a password.
+                cause = "a comma between braces ends the value. Put the value in quotes, or use a decimal point"
+                raise self._error_at(key, (*keys, next(reversed(own))), cause)
             name = self._expand(key, keys)
             if name in own:
                 first = own[name][0].start_mark.line + 1
                 raise self._error_at(key, (*keys, name), f"repeated key (duplicate of the one on line {first})")
             own[name] = key, value
         return merged | own
+
+    def _has_colon(self, key: Node) -> bool:
+        return ":" in key.value or _COLON.match(self._document.text, key.end_mark.index) is not None
 
     def _scalar(self, node: Node, keys: Keys) -> Any:
         kind, text = str(node.tag).removeprefix(_TAG), node.value

@@ -1,0 +1,1 @@
+# the config is empty; it needs `streams`

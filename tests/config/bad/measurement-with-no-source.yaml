@@ -1,0 +1,17 @@
+# line 15: streams.tanks.sources: no source has a field for the measurement `height`
+models:
+  tank:
+    time: discrete
+    states: [level, outflow]
+    measurements: [value, height]
+    A: [[1, -1], [0, 1]]
+    C: [[1, 0]]
+    Q: [0.01, 1e-6]
+    R: 1e-4
+streams:
+  tanks:
+    model: tank
+    step: 1s
+    sources:
+      - topic: plant/{tank}/data
+        fields: {value: level}

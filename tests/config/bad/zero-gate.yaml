@@ -1,0 +1,9 @@
+# line 6: streams.tanks.gate: must be a positive number of standard deviations, or `off`
+streams:
+  tanks:
+    model: {preset: level, process_std: 0.1, sensor_std: 0.3}
+    step: 1s
+    gate: 0
+    sources:
+      - topic: plant/{tank}/data
+        fields: {value: level}
