@@ -1,15 +1,15 @@
 """Timestamps, as numbers or as text, to epoch nanoseconds."""
 
-import math
 import re
 from collections.abc import Hashable
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache
+from math import floor, inf, isfinite
 from typing import Any, Final, NamedTuple
 from zoneinfo import ZoneInfo
 
-from kfstream.config import TimeConfig, format_duration
+from kfstream.config import TimeConfig
 from kfstream.config.durations import DAY, HOUR, MINUTE, SECOND
 from kfstream.formats.values import PayloadError, describe
 from kfstream.records import MAX_TIME_NS, Reason
@@ -25,11 +25,14 @@ _QUARTER_HOUR: Final = 15 * MINUTE
 
 def number_to_ns(number: float | Decimal, unit_ns: int | None = None) -> int:
     """Return a count of units as nanoseconds. With no unit, its size tells seconds from ms, µs and ns."""
-    if type(number) is float and unit_ns is None and 1e8 < number < 4e9:
-        # Epoch seconds in a float are good to a microsecond, and rounding to that gives back what was written.
-        return round(number * 1e6) * 1000
+    if unit_ns is None:
+        if type(number) is float and 1e8 < number < 4e9:
+            # Epoch seconds in a float are good to a microsecond, and rounding to that gives back what was written.
+            return floor(number * 1e6 + 0.5) * 1000
+        if type(number) is int and 10**11 <= number < 4 * 10**12:
+            return number * 10**6
     if isinstance(number, float):
-        if not math.isfinite(number):
+        if not isfinite(number):
             raise PayloadError(f"the time is {number}", Reason.MISSING)
         number = Decimal(str(number))
     size = abs(number)
@@ -38,7 +41,7 @@ def number_to_ns(number: float | Decimal, unit_ns: int | None = None) -> int:
         advice = "check time.unit" if unit_ns else "the device's clock is wrong, or time.unit must be set"
         if unit_ns and 10**12 < size < 4 * 10**12:
             advice = "it looks like milliseconds: set time.unit to 1ms, or leave it out"
-        raise _outside_the_years(float(number) if size < 1e300 else math.inf, number > 0, advice)
+        raise _outside_the_years(float(number) if size < 1e300 else inf, number > 0, advice)
     return round(number * unit)
 
 
@@ -173,6 +176,5 @@ def clock_advice(time_ns: int, now_ns: int, *, local: bool = True) -> str:
         return "timestamps are in the 1970s: the device's clock is not set, or counts from its start. Leave out `time`"
     zone_ns = round(ahead_ns / _QUARTER_HOUR) * _QUARTER_HOUR
     if local and HOUR <= abs(zone_ns) <= 14 * HOUR and abs(ahead_ns - zone_ns) < MINUTE:
-        amount = re.sub(r"(?<=\d)(?=\D)", " ", format_duration(abs(zone_ns)))
-        return f"timestamps are {amount} {'ahead' if zone_ns > 0 else 'behind'}: set time.zone"
+        return f"timestamps are {abs(zone_ns) / HOUR:g} h {'ahead' if zone_ns > 0 else 'behind'}: set time.zone"
     return ""

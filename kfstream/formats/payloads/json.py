@@ -13,29 +13,35 @@ from kfstream.records import Reason
 MAX_DEPTH: Final = 256
 SHALLOW_BYTES: Final = 2 * MAX_DEPTH
 """No JSON of this length can be nested too deeply."""
+_LENIENT_BYTES: Final = 2**20
+"""Looking inside strings is slow, so larger payloads get no allowances."""
 
 _STRING: Final = r'"(?:[^"\\]++|\\.?)*+"?'
 _STRINGS: Final = re.compile(_STRING.encode(), re.DOTALL)
 _STRING_OR_NOT_FINITE: Final = re.compile(rf"({_STRING})|[-+]?\b(?:nan|inf|infinity|ovf)\b", re.DOTALL | re.IGNORECASE)
 _NOT_BRACKETS: Final = bytes(set(range(256)) - set(b"[]{}"))
+_TOO_DEEP: Final = f"the payload is nested more than {MAX_DEPTH} deep"
 _decode: Final = msgspec.json.Decoder().decode
 
 
 def parse_json(payload: bytes) -> Any:
     """Return the payload's value. Bare text, such as `ON` or `unavailable`, comes back as a string."""
     if len(payload) > SHALLOW_BYTES and _too_deep(payload):
-        raise PayloadError(f"the payload is nested more than {MAX_DEPTH} deep", Reason.LIMIT)
+        raise PayloadError(_TOO_DEEP, Reason.LIMIT)
     try:
         return _decode(payload)
-    except (ValueError, RecursionError):
+    except RecursionError:
+        raise PayloadError(_TOO_DEEP, Reason.LIMIT) from None
+    except ValueError:
+        if len(payload) > _LENIENT_BYTES:
+            raise PayloadError("the payload is not valid JSON") from None
         return _parse_leniently(payload)
 
 
 def _too_deep(payload: bytes) -> bool:
-    if payload.count(b"[") + payload.count(b"{") <= MAX_DEPTH:
+    if payload.count(b"[") + payload.count(b"{") <= MAX_DEPTH or _depth(payload) <= MAX_DEPTH:
         return False
-    # Brackets inside strings are rare, and slow to leave out.
-    return _depth(payload) > MAX_DEPTH and _depth(_STRINGS.sub(b"", payload)) > MAX_DEPTH
+    return len(payload) > _LENIENT_BYTES or _depth(_STRINGS.sub(b"", payload)) > MAX_DEPTH
 
 
 def _depth(payload: bytes) -> int:
@@ -58,6 +64,6 @@ def _parse_leniently(payload: bytes) -> Any:
     try:
         return json.loads(_STRING_OR_NOT_FINITE.sub(lambda found: found[1] or "NaN", text), strict=False)
     except RecursionError:
-        raise PayloadError(f"the payload is nested more than {MAX_DEPTH} deep", Reason.LIMIT) from None
+        raise PayloadError(_TOO_DEEP, Reason.LIMIT) from None
     except ValueError:
         raise PayloadError(f"the payload is not valid JSON: {describe(text)}") from None

@@ -1,9 +1,12 @@
 """The parts of Sparkplug B's Protobuf messages that kfstream reads and writes."""
 
+import zlib
 from functools import cache
 from typing import Any, Final
 
+from kfstream.formats.payloads import MAX_PAYLOAD_BYTES
 from kfstream.formats.values import PayloadError
+from kfstream.records import Reason
 
 # Message -> field -> (number, type). A type in brackets repeats. Protobuf skips the fields that are left out.
 # Text is read as bytes, so that one bad name cannot spoil a message.
@@ -27,6 +30,8 @@ _MESSAGES: Final[dict[str, dict[str, tuple[int, str]]]] = {
     "Property": {"int_value": (3, "uint32"), "long_value": (4, "uint64")},
 }
 _BOOLEAN: Final = 11
+_COMPRESSED: Final = b"SPBV1.0_COMPRESSED"
+_ZLIB_OR_GZIP: Final = 32 + zlib.MAX_WBITS
 
 
 @cache
@@ -60,11 +65,21 @@ def read_payload(payload: bytes) -> Any:
 
     try:
         message = _payload_class().FromString(payload)
-    except DecodeError:
+        if message.uuid == _COMPRESSED:
+            return _payload_class().FromString(_inflate(message.body))
+    except (DecodeError, zlib.error):
         raise PayloadError("the payload is not a Sparkplug B message") from None
-    if message.uuid == b"SPBV1.0_COMPRESSED":
-        raise PayloadError("the Sparkplug payload is compressed: turn compression off at the edge node")
     return message
+
+
+def _inflate(body: bytes) -> bytes:
+    inflater = zlib.decompressobj(_ZLIB_OR_GZIP)
+    content = inflater.decompress(body, MAX_PAYLOAD_BYTES + 1)
+    if len(content) > MAX_PAYLOAD_BYTES:
+        raise PayloadError(f"the payload inflates to more than {MAX_PAYLOAD_BYTES // 2**20} MiB", Reason.LIMIT)
+    if not inflater.eof:
+        raise PayloadError("the compressed payload is cut short")
+    return content
 
 
 def rebirth_request(time_ms: int) -> bytes:
