@@ -8,8 +8,11 @@ import typer
 from kfstream.cli.bridge import bridge
 from kfstream.cli.check import check
 from kfstream.cli.demo import demo
+from kfstream.cli.init import init
+from kfstream.cli.record import record
 from kfstream.cli.replay import replay
 from kfstream.cli.run import run
+from kfstream.cli.schema import schema
 from kfstream.cli.simulate import simulate
 from kfstream.errors import UserError
 
@@ -35,12 +38,15 @@ def _options(
 
 
 # Commands, in the order that --help lists them.
-app.command()(run)
 app.command()(demo)
-app.command()(replay)
-app.command()(simulate)
-app.command()(bridge)
+app.command()(init)
+app.command()(run)
 app.command()(check)
+app.command()(record)
+app.command()(simulate)
+app.command()(replay)
+app.command()(bridge)
+app.command()(schema)
 
 
 def main() -> None:

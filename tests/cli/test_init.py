@@ -1,0 +1,90 @@
+import pytest
+from typer.testing import CliRunner
+
+from kfstream.cli.app import app
+from kfstream.config import load_config, parse_config
+from kfstream.config.topics import TopicPattern
+from kfstream.errors import UserError
+from kfstream.formats.starter import starting_config
+from tests.support.client import Client
+from tests.support.decoding import NOW, NOW_NS, Feed, message
+from tests.support.process import Kfstream
+from tests.support.waiting import free_port
+
+
+def guess(messages, topic="#"):
+    text = starting_config(messages, TopicPattern.parse(topic), "localhost")
+    return text, Feed(config=parse_config(text)).send_all(messages)
+
+
+def test_it_writes_a_config_for_what_it_hears_and_keeps_the_password_out(start_mosquitto, tmp_path, monkeypatch):
+    broker = start_mosquitto(users={"ann": "hunter2"})
+    url = f"mqtt://ann:hunter2@{broker.host}:{broker.port}"
+    with Client(broker, username="ann", password="hunter2") as client:
+        client.publish("plant/t1/data", {"level": 1.25, "rssi": -70}, retain=True)
+        with Kfstream(
+            "init", "--topic", "plant/{tank}/data", "--broker", url, "--duration", 3, cwd=tmp_path
+        ) as command:
+            assert command.wait() == 0
+    assert "hunter2" not in command.output + (tmp_path / "kfstream.yaml").read_text()
+    monkeypatch.setenv("MQTT_PASSWORD", "hunter2")
+    config = load_config(tmp_path / "kfstream.yaml")
+    assert (config.mqtt.address[1], config.mqtt.username) == (broker.port, "ann")
+    assert Feed(config=config).send({"level": 2}, "plant/t2/data").rows == [("level/t2", NOW_NS, 2)]
+
+
+def test_it_never_replaces_a_file(tmp_path):
+    (tmp_path / "c.yaml").write_text("mine")
+    arguments = ["init", "--topic", "a", "--broker", f"127.0.0.1:{free_port()}", "-o", str(tmp_path / "c.yaml")]
+    with pytest.raises(UserError, match="exists already"):
+        CliRunner().invoke(app, arguments, catch_exceptions=False)
+
+
+def test_silence_is_explained(broker):
+    arguments = ["init", "--topic", "a/#", "--broker", broker.url, "--duration", "50ms", "-o", "-"]
+    with Kfstream(*arguments) as command:
+        assert command.wait() == 2
+    assert "heard nothing on a/#" in command.stderr
+
+
+def test_it_finds_devices_timestamps_and_the_pace():
+    messages = [
+        message({"ts": NOW + n / 10, "seq": n, "bme": {"hum": 40 + n}}, f"home/{room}/air", NOW_NS + n * 10**8 + 5000)
+        for n in range(5)
+        for room in ("hall", "loft")
+    ]
+    text, feed = guess(messages)
+    assert list(feed.config.streams) == ["hum"]
+    assert feed.config.streams["hum"].step_ns == 10**8
+    assert (feed.rows[-1], len(feed.rows), feed.dropped) == (("hum/loft", NOW_NS + 4 * 10**8, 44), 10, {})
+    assert "#   seq on home/{device}/air" in text
+
+
+def test_tags_that_share_a_message_get_a_filter_each():
+    values = [{"id": "TT1", "v": 5, "q": True, "t": NOW * 1000}, {"id": "FT2", "v": 0, "q": False, "t": NOW * 1000}]
+    _, feed = guess([message({"timestamp": NOW * 1000, "values": values}, "gateway")])
+    assert (feed.rows, feed.dropped) == ([("gateway/TT1", NOW_NS, 5)], {"bad_quality": 1})
+
+
+def test_a_clock_in_another_zone_is_left_for_the_user_to_name():
+    text, feed = guess([message({"Time": "2026-02-10T10:00:00", "y": 1})])
+    assert feed.rows == [("y", NOW_NS, 1)]
+    assert "1 h ahead: set time.zone" in text
+
+
+def test_it_never_writes_a_config_that_hears_kfstream():
+    messages = [message("1", topic) for topic in ("a/b/c", "d/e/f", "kfstream/x/y")]
+    assert len(guess(messages)[1].rows) == 2
+
+
+@pytest.mark.parametrize(
+    "name", ["a.b", "x: [y", "${HOME}", "line\nbreak", "true", "7", "{n}", "é\u2028", "$", "", '"#']
+)
+def test_odd_names_stay_text(name):
+    _, feed = guess([message({name: 5}, "t/" + "".join(filter(str.isprintable, name)).replace("#", ""))])
+    assert feed.values == [5]
+
+
+def test_messages_with_no_numbers_are_explained():
+    with pytest.raises(UserError, match=r"no number.*'online' on 't'"):
+        guess([message("online")])
