@@ -1,1 +1,6 @@
-"""Samples and the time in; estimates, health and drops out. No I/O, and no clock of its own."""
+"""The one engine behind the daemon, replay and Kafka: samples and the time in; estimates, health and drops out."""
+
+from kfstream.engine.engine import Engine
+from kfstream.engine.snapshot import NewerSnapshot, SnapshotError
+
+__all__ = ["Engine", "NewerSnapshot", "SnapshotError"]

@@ -1,7 +1,7 @@
 """What the engine gives back."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Final, Literal, NamedTuple, TypeAlias
 
 import msgspec
 import numpy as np
@@ -11,7 +11,7 @@ from kfstream.estimation.spec import BoolArray, FloatArray, IntArray
 from kfstream.records import Drop, Reason
 
 STATUSES = ("warming", "ok", "coasting", "degraded", "stale")
-VERDICTS = ("undetermined", "healthy", "unhealthy")
+VERDICTS: Final = ("undetermined", "healthy", "unhealthy")
 Verdict: TypeAlias = Literal["undetermined", "healthy", "unhealthy"]
 
 
@@ -44,7 +44,7 @@ class Estimates:
     inputs: FloatArray
     """(rows, inputs): the values in force."""
     measured: FloatArray
-    """(rows, measurements): the mean of the step's used samples, else of its rejected ones, else NaN."""
+    """(rows, measurements): the mean of the step's used samples, else the last rejected one, else NaN."""
     used: IntArray
     """(rows, measurements): how many samples went into the correction."""
     innovation: FloatArray

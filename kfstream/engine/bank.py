@@ -1,0 +1,260 @@
+"""One group's streams: gives each record its row, runs the kernels, and empties their outbox."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from kfstream.config import Config, format_duration
+from kfstream.engine import jobs
+from kfstream.engine.chains import list_nodes, remake
+from kfstream.engine.explain import explain_drop, explain_reset
+from kfstream.engine.machine import FORGOTTEN, SEED, SHARED, build_machine
+from kfstream.engine.output import Event, Health, Output, Totals
+from kfstream.engine.reading import read_estimates, take_health
+from kfstream.engine.roster import Roster
+from kfstream.engine.rules import make_rules
+from kfstream.engine.shared import SharedSources
+from kfstream.engine.tables import STORED, reserve_history, reserve_rows
+from kfstream.estimation.filter import compile_filter
+from kfstream.estimation.spec import IntArray, RecordArray
+from kfstream.model import GroupModel
+from kfstream.records import ABSENT, CONTINUES, Drop, Reason, Records, SharedKey
+
+_SPARE_NODES = 64
+# A shared record becomes one for each of its streams. This many are handed to the kernels at a time.
+_MOST_ROUTED = 65_536
+
+
+class Bank:
+    def __init__(
+        self, config: Config, name: str, model: GroupModel, *, settled: bool, covariance: bool, trace: bool
+    ) -> None:
+        self.name = name
+        self.group = config.streams[name]
+        self.model = model
+        rules = make_rules(config, self.group, model, settled=settled, traced=trace)
+        self.machine, self.belief, self.columns = build_machine(rules, model.spec, covariance=covariance, trace=trace)
+        self.roster = Roster()
+        self.shared = SharedSources(self.group)
+        self.forgotten: set[str] = set()
+        """Since `Engine.take_changed` was last called; at most `max_streams` of them, in case it never is."""
+        self._compiled = False
+        self._events: list[Event] = []
+        self._drops: dict[Reason, Drop] = {}
+
+    def compile(self) -> None:
+        if self._compiled:
+            return
+        g = self.machine
+        compile_filter(g.f, self.model.spec)
+        g.take_steps.bind(jobs.steps_task, g)
+        # Empty jobs, so that nothing is left to compile when the first message comes.
+        none = np.zeros(0, np.int64)
+        jobs.ingest(g, none, none, none, none, np.zeros(0, np.uint8), np.zeros((0, 0)))
+        jobs.advance(g, 0)
+        jobs.for_rows(g, jobs.SCHEDULE, none)
+        reserve_rows(g.tables, 1)
+        for pool in (g.tables.samples, g.tables.checkpoints):
+            remake(pool, 0, none)
+            list_nodes(pool, 0, none)
+        take_health(g.out, self.roster, self.group, self.model)
+        self._compiled = True
+
+    def ingest(self, records: Records) -> Iterator[Output]:
+        self.compile()
+        try:
+            known: Any = records.streams
+            rows = np.fromiter(map(self.roster.rows.__getitem__, known), np.int64, len(known))
+        except KeyError:
+            yield from self._route(records)
+        else:
+            arrays = (records.source, records.time_ns, records.received_ns, records.flags, records.values)
+            yield from self._work(jobs.ingest, rows, *map(np.ascontiguousarray, arrays))
+
+    def advance(self, now_ns: int) -> Iterator[Output]:
+        if self.roster.rows and self.due_ns() <= now_ns:
+            yield from self._work(jobs.advance, now_ns)
+
+    def due_ns(self) -> int:
+        return int(self.machine.tables.block_due_ns.min())
+
+    def finish(self) -> Iterator[Output]:
+        self.compile()
+        return self._work(jobs.for_rows, jobs.FINISH, self.roster.all_rows())
+
+    def health(self, rows: IntArray) -> list[Health]:
+        reports: list[Health] = []
+        size = len(self.machine.out.reports)
+        for start in range(0, len(rows), size):
+            self.do(jobs.REPORT, rows[start : start + size])
+            reports += take_health(self.machine.out, self.roster, self.group, self.model)
+        return reports
+
+    def totals(self) -> Totals:
+        ledger = self.machine.ledger
+        pending = int(self.machine.tables.streams["pending"].sum())
+        dropped = dict(zip(Reason, ledger.dropped.tolist(), strict=True))
+        return Totals(len(self.roster.rows), ledger.steps, ledger.resets, ledger.received, ledger.used, pending, dropped)
+
+    def belief_of(self, row: int) -> RecordArray:
+        """Return a copy of the stream's last checkpoint, with named parts."""
+        tables = self.machine.tables
+        belief: RecordArray = tables.beliefs[tables.checkpoints.chains[row]["last"]].copy().view(self.belief)[0]
+        return belief
+
+    def create(self, stream: str, now_ns: int) -> int:
+        self.compile()
+        row, tables = self.roster.add(stream), self.machine.tables
+        reserve_rows(tables, row + 1)
+        reserve_history(tables, 0, 1)
+        streams = tables.streams
+        streams["system"][row] = self.model.system_of.get(stream, 0)
+        streams["heard_ns"][row] = streams["active_ns"][row] = now_ns
+        self.do(jobs.CREATE, np.array([row]))
+        self.shared.add(stream, row)
+        tables.changed[row] = True
+        return row
+
+    def release(self, stream: str) -> None:
+        """Drop a stream. Its pending samples go with it, as if they had never come."""
+        row, tables = self.roster.remove(stream), self.machine.tables
+        self.machine.ledger.received -= int(tables.streams["pending"][row])
+        self.do(jobs.CLEAR, np.array([row]))
+        self.shared.remove(stream, row)
+        for name in (*STORED, "changed"):
+            getattr(tables, name)[row] = 0
+
+    def could_have(self, name: str) -> bool:
+        """Return whether this is a shared value's id, or has as many captured values as the group's ids have."""
+        return "#" in name or name.count("/") == len(self.group.captures)
+
+    def take_tables(self, other: "Bank") -> None:
+        """Take over the streams of a bank whose tables have the same layout."""
+        self.compile()
+        self.machine.tables, self.roster = other.machine.tables, other.roster
+        systems = self.machine.tables.streams["system"]
+        systems[:] = 0
+        for stream in self.model.system_of.keys() & self.roster.rows.keys():
+            systems[self.roster.rows[stream]] = self.model.system_of[stream]
+        if any(source.shared for source in self.group.sources):
+            for stream, row in self.roster.rows.items():
+                self.shared.add(stream, row)
+        self.do(jobs.SCHEDULE, self.roster.all_rows())
+
+    def do(self, job: int, rows: IntArray) -> None:
+        """Do a small job for which there is room, even while a longer one has stopped."""
+        g = self.machine
+        position, g.position = g.position, 0
+        jobs.for_rows(g, job, rows)
+        g.position = position
+
+    def _route(self, records: Records) -> Iterator[Output]:
+        """Take records of which some are for new streams, or for many."""
+        routed: list[tuple[int, int, int]] = []
+        """The record, the row, and flags to add."""
+        seeds: list[tuple[int, int, int, int, int, float]] = []
+        for index, stream in enumerate(records.streams):
+            if isinstance(stream, SharedKey):
+                rows = self.shared.rows(stream)
+                routed += [(index, row, SHARED) for row in rows]
+                source, time_ns, flags = (int(part[index]) for part in (records.source, records.time_ns, records.flags))
+                self.shared.remember(source, stream, time_ns, flags & ~CONTINUES, records.values[index])
+                if not rows:
+                    detail = "no stream matches yet; the last value is kept for those to come"
+                    self._refuse(records, index, Reason.WAITING, self.group.sources[source].topic, detail)
+            elif (row := self.roster.rows.get(stream)) is not None:
+                routed.append((index, row, 0))
+            elif len(self.roster.rows) >= self.group.max_streams:
+                detail = f"the group already has its max_streams of {self.group.max_streams:,}"
+                self._refuse(records, index, Reason.LIMIT, stream, detail)
+            else:
+                row = self.create(stream, int(records.received_ns[index]))
+                self._events.append(Event("created", stream))
+                # The stream's own record goes first and sets its time; no step closes until the seeds are in.
+                for source, field, last in self.shared.seeds(stream):
+                    routed.append((index, row, CONTINUES))
+                    seeds.append((len(routed), source, field, *last))
+                routed.append((index, row, 0))
+            if len(routed) >= _MOST_ROUTED or index == len(records.streams) - 1:
+                yield from self._ingest_routed(records, routed, seeds)
+                routed, seeds = [], []
+
+    def _ingest_routed(
+        self, records: Records, routed: list[tuple[int, int, int]], seeds: list[tuple[int, int, int, int, int, float]]
+    ) -> Iterator[Output]:
+        index, rows, added = np.array(routed, np.int64).reshape(-1, 3).T.copy()
+        source, time_ns, values = records.source[index], records.time_ns[index], records.values[index]
+        flags = records.flags[index] | added.astype(np.uint8)
+        for place, seed_source, field, seed_ns, seed_flags, value in seeds:
+            source[place], time_ns[place], values[place] = seed_source, seed_ns, ABSENT
+            flags[place] = flags[place] & CONTINUES | seed_flags | SHARED | SEED
+            values[place, field] = value
+        return self._work(jobs.ingest, rows, source, time_ns, records.received_ns[index], flags, values)
+
+    def _refuse(self, records: Records, index: int, reason: Reason, origin: str, detail: str) -> None:
+        fields = len(self.group.sources[records.source[index]].fields)
+        self._count(reason, sum(map(math.isfinite, records.values[index, :fields].tolist())), origin, detail)
+
+    def _count(self, reason: Reason, samples: int, origin: str, detail: str) -> None:
+        if samples:
+            self.machine.ledger.received += samples
+            self.machine.ledger.dropped[reason] += samples
+            earlier = self._drops[reason].samples if reason in self._drops else 0
+            self._drops[reason] = Drop(self.name, reason, earlier + samples, origin, detail)
+
+    def _work(self, job: Callable[..., bool], *arguments: Any) -> Iterator[Output]:
+        g = self.machine
+        g.position, g.unsettled = 0, -1
+        while True:
+            finished = job(g, *arguments)
+            out = g.out
+            if not finished:
+                reserve_history(g.tables, _SPARE_NODES + len(g.rules.channels), _SPARE_NODES)
+            if out.estimate_count or out.report_count or out.event_count or out.drop_count or self._events or self._drops:
+                yield self._empty_outbox()
+            if finished:
+                return
+
+    def _empty_outbox(self) -> Output:
+        out = self.machine.out
+        output = Output(self.name, events=self._events)
+        self._events = []
+        if count := out.estimate_count:
+            forecast_ns = self.machine.rules.forecast * self.group.step_ns
+            heads, values = out.estimates[:count].copy(), out.values[:count].copy()
+            output.estimates = read_estimates(heads, values, self.columns, self.roster, forecast_ns)
+            out.estimate_count = 0
+        if out.report_count:
+            output.health = take_health(out, self.roster, self.group, self.model)
+        if out.drop_count:
+            for reason in map(Reason, np.flatnonzero(out.examples["samples"]).tolist()):
+                example = out.examples[reason]
+                row = int(example["row"])
+                detail = explain_drop(reason, example, self.group, lambda row=row: self._awaited(row))  # type: ignore[misc]
+                output.drops.append(Drop(self.name, reason, int(example["samples"]), self.roster.names[row], detail))
+            out.examples["samples"] = out.drop_count = 0
+        if out.event_count:
+            events, out.event_count = out.events[: out.event_count].tolist(), 0
+            output.events += [self._event(self.roster.names[row], cause) for row, cause in events]
+        if self._drops:
+            output.drops += self._drops.values()
+            self._drops = {}
+        return output
+
+    def _event(self, stream: str, cause: int) -> Event:
+        if cause != FORGOTTEN:
+            return Event("reset", stream, explain_reset(cause))
+        pending = int(self.machine.tables.streams["pending"][self.roster.rows[stream]])
+        self.release(stream)
+        self._count(Reason.WAITING, pending, stream, "the stream was forgotten before its step closed")
+        if len(self.forgotten) < self.group.max_streams:
+            self.forgotten.add(stream)
+        return Event("forgotten", stream, f"silent for {format_duration(self.group.forget_after_ns)} (forget_after)")
+
+    def _awaited(self, row: int) -> list[str]:
+        belief, model = self.belief_of(row), self.model
+        inputs = [name for name, value in zip(model.inputs, belief["u"], strict=True) if math.isnan(value)]
+        seeds = [name for name, sensor in zip(model.measurements, belief["sensors"], strict=True) if sensor["seeding"]]
+        return inputs or ([f"a sample of each of {' and '.join(seeds)} in one step"] if seeds else [])

@@ -1,0 +1,123 @@
+"""Keeps a wrong clock, the device's or the host's, from blocking a stream."""
+
+import math
+from typing import Final
+
+from kfstream.config.durations import DAY, HOUR, MINUTE, SECOND
+from kfstream.engine.chains import END
+from kfstream.engine.history import expel_after, restart_time
+from kfstream.engine.machine import Machine
+from kfstream.engine.rules import NEVER, USUAL_SILENCE, end_of, later
+from kfstream.estimation.jit import kernel
+
+MAX_LEAD_NS: Final = MINUTE
+UNSET_CLOCK_NS: Final = 3652 * DAY
+"""1980. By the wall clock, nothing before it is a real time."""
+
+_STRAYS_TO_GO_BACK = 3
+_SAMPLES_TO_TRUST_JUMP = 100
+_EARLY_NS = 2 * SECOND
+
+
+@kernel
+def follow_host_clock(g: Machine, row: int, received_ns: int) -> None:
+    """Start again if the stream is further ahead than any sample may be, which only the host's clock can cause."""
+    stream = g.tables.streams[row]
+    ahead_ns = stream.newest_ns
+    if stream.closed != NEVER:
+        ahead_ns = max(ahead_ns, end_of(g.rules, stream.closed - 1))
+    if ahead_ns > received_ns + MAX_LEAD_NS + SECOND:
+        restart_time(g, row, received_ns)
+
+
+@kernel
+def is_lone_leap(g: Machine, row: int, channel: int, lead_ns: int) -> bool:
+    """Return whether a sample is early when its channel's last was not. Believing it would close steps to come."""
+    arrival = g.tables.arrivals[row, channel]
+    usual = arrival.newest_ns != NEVER and arrival.lag_ns >= -_EARLY_NS
+    return bool(usual and lead_ns > _EARLY_NS + 2.0 * g.rules.step_ns)
+
+
+@kernel
+def _least_jump_ns(g: Machine) -> float:
+    return max(float(USUAL_SILENCE) * g.rules.step_ns, float(HOUR))
+
+
+@kernel
+def follow_data_clock(g: Machine, row: int, time_ns: int) -> bool:
+    """Return whether a time may move the data clock. A long jump may not, until another time bears it out."""
+    stream = g.tables.streams[row]
+    if stream.newest_ns == NEVER:
+        stream.gap_from_ns, stream.gap_to_ns, stream.since_jump = NEVER, time_ns, 0
+        return True
+    while True:
+        ahead_ns = time_ns - stream.newest_ns
+        if ahead_ns <= max(_least_jump_ns(g), 10.0 * stream.stride_ns):
+            if ahead_ns > 0 and stream.suspect_ns != NEVER:
+                expel_after(g, row, later(time_ns, (stream.suspect_ns - time_ns) // 2), time_ns)
+                stream.suspect_ns = NEVER
+            return True
+        if stream.suspect_ns == NEVER or stream.suspect_ns == time_ns:
+            break
+        if stream.suspect_ns - time_ns > 10.0 * ahead_ns:
+            expel_after(g, row, time_ns, time_ns)
+            break
+        believe_jump(g, row)
+    stream.suspect_ns = time_ns
+    return False
+
+
+@kernel
+def believe_jump(g: Machine, row: int) -> None:
+    stream, samples = g.tables.streams[row], g.tables.samples
+    landing_ns = stream.suspect_ns
+    node = samples.chains[row].last
+    while node != END and samples.nodes[node].time_ns >= landing_ns:
+        sample = samples.nodes[node]
+        if sample.time_ns == landing_ns and not math.isnan(sample.value):
+            reach(g, row, sample.channel, sample.step)
+        node = sample.previous
+    stream.gap_from_ns, stream.gap_to_ns, stream.since_jump = stream.newest_ns, landing_ns, 0
+    stream.stride_ns = landing_ns - stream.newest_ns
+    stream.newest_ns, stream.suspect_ns = landing_ns, NEVER
+
+
+@kernel
+def reach(g: Machine, row: int, channel: int, step: int) -> None:
+    """Note that a channel has nothing more to say of earlier steps, as far as can be known."""
+    tables, target = g.tables, g.rules.channels[channel].target
+    tables.reached[row, target] = max(tables.reached[row, target], step)
+    if target < g.f.m:
+        tables.streams[row].measured = max(tables.streams[row].measured, step)
+
+
+@kernel
+def undo_jump(g: Machine, row: int, time_ns: int) -> bool:
+    """Given a late time, go back if samples keep coming from inside a recent jump, which was then a mistake.
+
+    A message that is delivered again can never be from inside one.
+    """
+    stream = g.tables.streams[row]
+    inside = stream.gap_from_ns < time_ns and stream.gap_to_ns - time_ns > _least_jump_ns(g)
+    unset = time_ns < UNSET_CLOCK_NS <= stream.newest_ns
+    if not inside or unset or stream.since_jump >= _SAMPLES_TO_TRUST_JUMP:
+        return False
+    if stream.strays == 0 or time_ns < stream.stray_ns:
+        stream.strays = 1
+    elif time_ns > stream.stray_ns:
+        stream.strays += 1
+    stream.stray_ns = time_ns
+    if stream.strays < _STRAYS_TO_GO_BACK:
+        return False
+    restart_time(g, row, time_ns)
+    return follow_data_clock(g, row, time_ns)
+
+
+@kernel
+def note_progress(g: Machine, row: int, time_ns: int) -> None:
+    """Make a sample's time the stream's newest."""
+    stream = g.tables.streams[row]
+    stream.stride_ns = 0 if stream.newest_ns == NEVER else time_ns - stream.newest_ns
+    stream.newest_ns = time_ns
+    stream.strays = 0
+    stream.since_jump = min(stream.since_jump + 1, _SAMPLES_TO_TRUST_JUMP)

@@ -1,0 +1,69 @@
+"""Turns the kernels' rows of numbers into estimates and health."""
+
+import math
+
+import numpy as np
+
+from kfstream.config import GroupConfig
+from kfstream.engine.advice import advise
+from kfstream.engine.machine import Outbox
+from kfstream.engine.output import VERDICTS, Estimates, Health, MeasurementHealth, Shifted
+from kfstream.engine.roster import Roster
+from kfstream.estimation.spec import FloatArray, RecordArray
+from kfstream.estimation.whiteness import whiteness_p
+from kfstream.model import GroupModel
+
+
+def read_estimates(
+    heads: RecordArray, values: FloatArray, columns: dict[str, slice], roster: Roster, forecast_ns: int
+) -> Estimates:
+    """The result is made of views of `heads` and `values`."""
+    state, time_ns = values[:, columns["state"]], heads["time_ns"]
+    n = state.shape[1]
+    covariance, forecast, smoothed, trace = (
+        values[:, part] if part.start < part.stop <= values.shape[1] else None
+        for part in (columns["covariance"], columns["forecast"], columns["smoothed"], columns["trace"])
+    )
+    return Estimates(
+        streams=roster.names_of(heads["row"]),
+        rows=heads["row"],
+        time_ns=time_ns,
+        status=heads["status"],
+        verdict=heads["verdict"],
+        revised=heads["revised"],
+        reset=heads["reset"],
+        state=state,
+        std=values[:, columns["std"]],
+        inputs=values[:, columns["inputs"]],
+        measured=values[:, columns["measured"]],
+        used=values[:, columns["used"]].astype(np.int64),
+        innovation=values[:, columns["innovation"]],
+        innovation_std=values[:, columns["innovation_std"]],
+        covariance=None if covariance is None else covariance.reshape(-1, n, n),
+        forecast=None if forecast is None else Shifted(time_ns + forecast_ns, forecast[:, :n], forecast[:, n:]),
+        smoothed=None if smoothed is None else Shifted(heads["smoothed_ns"], smoothed[:, :n], smoothed[:, n:]),
+        trace=trace,
+    )
+
+
+def take_health(out: Outbox, roster: Roster, group: GroupConfig, model: GroupModel) -> list[Health]:
+    count, out.report_count = out.report_count, 0
+    statistics, monitors = out.statistics[:count], out.monitors[:count]
+    chances = whiteness_p(statistics[..., 1], statistics[..., 0], group.health.lags).tolist()
+    numbers, codes, rejected = statistics.tolist(), monitors["findings"].tolist(), monitors["rejected"].tolist()
+    reports = []
+    for place, (row, time_ns, verdict, stream_codes, resets, delay_ns) in enumerate(out.reports[:count].tolist()):
+        findings = advise(stream_codes, None, None, group, model, needed_delay_ns=delay_ns)
+        measurements = {}
+        for j, name in enumerate(model.measurements):
+            samples, ljung_box, nis, bias = numbers[place][j]
+            defined = map(_defined, (ljung_box, chances[place][j], nis, bias))
+            measurements[name] = MeasurementHealth(int(samples), *defined, rejected[place][j])  # type: ignore[call-arg]
+            if codes[place][j]:
+                findings += advise(codes[place][j], name, monitors[place, j], group, model, nis=nis, bias=bias)
+        reports.append(Health(roster.names[row], time_ns / 10**9, VERDICTS[verdict], findings, measurements, resets))
+    return reports
+
+
+def _defined(number: float) -> float | None:
+    return number if math.isfinite(number) else None

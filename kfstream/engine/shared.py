@@ -1,0 +1,83 @@
+"""Sources that feed many streams: which streams match, and the last values, for streams that are made later."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from kfstream.config import GroupConfig
+from kfstream.estimation.spec import FloatArray
+from kfstream.records import SharedKey
+
+_Values = tuple[str | None, ...]
+
+
+class LastValue(NamedTuple):
+    time_ns: int
+    flags: int
+    value: float
+
+
+class SharedSources:
+    """It remembers at most `max_streams` values, and forgets the one that has gone longest with no news."""
+
+    def __init__(self, group: GroupConfig) -> None:
+        self._limit = group.max_streams
+        self._slots = {index: source.slots for index, source in enumerate(group.sources) if source.shared}
+        # Ids are stored, so they name a field by what it is, not by its place in the config.
+        self._prefixes = {
+            index: [
+                f"{group.name}/#{zlib.crc32(f'{group.sources[index].topic} {name} {field.path.text}'.encode()):08x}"
+                for name, field in group.sources[index].fields.items()
+            ]
+            for index in self._slots
+        }
+        self._known = {prefix for prefixes in self._prefixes.values() for prefix in prefixes}
+        self._rows: dict[_Values, dict[int, None]] = {}
+        self.last: dict[str, LastValue] = {}
+        self.changed: set[str] = set()
+
+    def add(self, stream: str, row: int) -> None:
+        for _, key in self._keys(stream):
+            self._rows.setdefault(key, {})[row] = None
+
+    def remove(self, stream: str, row: int) -> None:
+        for _, key in self._keys(stream):
+            self._rows.get(key, {}).pop(row, None)
+            if not self._rows.get(key):
+                self._rows.pop(key, None)
+
+    def rows(self, key: SharedKey) -> list[int]:
+        return list(self._rows.get(key.values, ()))
+
+    def remember(self, source: int, key: SharedKey, time_ns: int, flags: int, values: FloatArray) -> None:
+        for prefix, value in zip(self._prefixes[source], values.tolist(), strict=False):
+            name = _id(prefix, key.values)
+            if math.isfinite(value) and (name not in self.last or time_ns >= self.last[name].time_ns):
+                self.put(name, LastValue(time_ns, flags, value))
+
+    def put(self, name: str, value: LastValue) -> None:
+        """Keep a value, unless the config no longer has its field."""
+        self.changed.add(name)
+        if "/".join(name.split("/", 2)[:2]) in self._known:
+            self.last.pop(name, None)
+            self.last[name] = value
+            if len(self.last) > self._limit:
+                oldest = next(iter(self.last))
+                del self.last[oldest]
+                self.changed.add(oldest)
+
+    def seeds(self, stream: str) -> Iterator[tuple[int, int, LastValue]]:
+        """Yield the source, the field and the value of all that a new stream has missed."""
+        for source, key in self._keys(stream):
+            for field, prefix in enumerate(self._prefixes[source]):
+                if (value := self.last.get(_id(prefix, key))) is not None:
+                    yield source, field, value
+
+    def _keys(self, stream: str) -> Iterator[tuple[int, _Values]]:
+        for source, slots in self._slots.items():
+            yield source, tuple(value if slot in slots else None for slot, value in enumerate(stream.split("/")[1:]))
+
+
+def _id(prefix: str, values: _Values) -> str:
+    return "/".join([prefix, *(value for value in values if value is not None)])
