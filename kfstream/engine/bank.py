@@ -96,7 +96,9 @@ class Bank:
         ledger = self.machine.ledger
         pending = int(self.machine.tables.streams["pending"].sum())
         dropped = dict(zip(Reason, ledger.dropped.tolist(), strict=True))
-        return Totals(len(self.roster.rows), ledger.steps, ledger.resets, ledger.received, ledger.used, pending, dropped)
+        return Totals(
+            len(self.roster.rows), ledger.steps, ledger.resets, ledger.received, ledger.used, pending, dropped
+        )
 
     def belief_of(self, row: int) -> RecordArray:
         """Return a copy of the stream's last checkpoint, with named parts."""
@@ -212,7 +214,14 @@ class Bank:
             out = g.out
             if not finished:
                 reserve_history(g.tables, _SPARE_NODES + len(g.rules.channels), _SPARE_NODES)
-            if out.estimate_count or out.report_count or out.event_count or out.drop_count or self._events or self._drops:
+            if (
+                out.estimate_count
+                or out.report_count
+                or out.event_count
+                or out.drop_count
+                or self._events
+                or self._drops
+            ):
                 yield self._empty_outbox()
             if finished:
                 return

@@ -174,7 +174,10 @@ def _change_grid(parts: StreamParts, old_ns: int, new_ns: int) -> None:
     """Move every step to the nearest of the new grid. There is one checkpoint, and it stays before the samples."""
 
     def convert(steps: NDArray[Any], latest: int = FOREVER) -> None:
-        moved = [min((k * old_ns + new_ns // 2) // new_ns, latest) if NEVER < k < FOREVER else k for k in steps.ravel().tolist()]
+        moved = [
+            min((k * old_ns + new_ns // 2) // new_ns, latest) if NEVER < k < FOREVER else k
+            for k in steps.ravel().tolist()
+        ]
         steps[...] = np.reshape(moved, steps.shape)
 
     samples, stream, belief = parts["samples"], parts["streams"], parts["beliefs"]

@@ -39,7 +39,11 @@ class NewerSnapshot(SnapshotError):
 def pack_header(bank: Bank) -> bytes:
     tables, model, group = bank.machine.tables, bank.model, bank.group
     rows = {name: getattr(tables, name) for name in STORED}
-    lists = {"samples": tables.samples.nodes.dtype, "checkpoints": tables.checkpoints.nodes.dtype, "beliefs": bank.belief}
+    lists = {
+        "samples": tables.samples.nodes.dtype,
+        "checkpoints": tables.checkpoints.nodes.dtype,
+        "beliefs": bank.belief,
+    }
     header = Header(
         step_ns=group.step_ns,
         states=list(model.states),

@@ -151,7 +151,17 @@ class Tables(Block):
     """One for each checkpoint."""
 
 
-STORED: Final = ("streams", "arrivals", "reached", "monitors", "innovations", "silent", "windows", "rejections", "latest")
+STORED: Final = (
+    "streams",
+    "arrivals",
+    "reached",
+    "monitors",
+    "innovations",
+    "silent",
+    "windows",
+    "rejections",
+    "latest",
+)
 
 
 def new_tables(channels: int, m: int, p: int, window: int, columns: int, belief_width: int) -> Tables:

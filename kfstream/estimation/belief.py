@@ -5,6 +5,7 @@ All that a stream must remember is one flat vector, `Filter.belief`, of which `x
 """
 
 import math
+import zlib
 from collections.abc import Sequence
 from typing import Any, Final
 
@@ -26,6 +27,7 @@ NO_RESET, GAVE_WAY, DIVERGED, LONG_GAP, CLOCK_BACK = range(5)
 PROGRESS: Final = np.dtype(
     [
         ("log_likelihood", "f8"),
+        ("tuning", "f8"),  # that of the system for which `settled` and `solved` hold
         ("ticks", "i8"),  # steps that had a sample
         ("resets", "i8"),
         ("age", "i4"),  # steps since the start or a reset, up to a limit
@@ -97,6 +99,8 @@ class Filter(Block):
     x0: FloatArray
     P0: FloatArray
     parameters: FloatArray
+    tuning: FloatArray
+    """(1,): a checksum of the numbers, by which a belief knows that it has been carried into a retuned model."""
     S_steady: FloatArray
     S_inverse: FloatArray
     log_density: FloatArray
@@ -280,8 +284,10 @@ def _system_numbers(system: System, spec: FilterSpec) -> dict[str, Any]:
         S = system.C @ system.P_steady @ system.C.T + system.R
         kept = np.eye(n) - system.K @ system.C
         variance = np.diag(kept @ system.P_steady @ kept.T + system.K @ system.R @ system.K.T)
+    given = {name: getattr(system, name) for name in ("A", "B", "c", "C", "d", "Q", "R", "x0", "P0", "parameters")}
     return {
-        **{name: getattr(system, name) for name in ("A", "B", "c", "C", "d", "Q", "R", "x0", "P0", "parameters")},
+        **given,
+        "tuning": [zlib.crc32(b"".join(np.asarray(part).tobytes() for part in given.values()), spec.gain)],
         "feedthrough": system.D,
         "R_given": system.R,
         "Qu": np.eye(n),

@@ -2,15 +2,17 @@
 
 import math
 
-from kfstream.estimation.belief import DIVERGED, NO_RESET, REJECTED, STEADY, Filter
-from kfstream.estimation.block import run
-from kfstream.estimation.correct import correct
+import numpy as np
+
+from kfstream.estimation.belief import DIVERGED, KALMAN, NO_RESET, OPEN_LOOP, REJECTED, STEADY, Filter
+from kfstream.estimation.block import Task, run
+from kfstream.estimation.correct import correct, observe
 from kfstream.estimation.factored import confine, copy, factor
 from kfstream.estimation.gate import admit_samples
 from kfstream.estimation.jit import entry, kernel
 from kfstream.estimation.learning import AUTO, bind_learning
 from kfstream.estimation.predict import complete_prediction, note_reset, predict, start_over
-from kfstream.estimation.spec import FilterSpec
+from kfstream.estimation.spec import FilterSpec, FloatArray
 
 _OLD = 1 << 20
 # How near the variances must be to the steady ones, as a share of them. A nonlinear model's only ever come as near
@@ -25,10 +27,28 @@ def compile_filter(f: Filter, spec: FilterSpec) -> None:
     f.restart.bind(restart, f)
     f.step.bind(step, f)
     bind_learning(f)
+    Task.unbound().bind(_look_ahead, f)
     if spec.equations is not None:
         from kfstream.estimation.operating_point import bind_equations
 
         bind_equations(f, spec.equations)
+
+
+def next_gain(f: Filter, t: float) -> FloatArray:
+    """Return the gain of the step at time t, were each measurement to have one sample. It spoils the belief."""
+    if f.gain not in (KALMAN, STEADY):
+        return np.zeros_like(f.K) if f.gain == OPEN_LOOP else f.K.copy()
+    f.steps, f.t, f.sample_count, f.u_next[:] = 1, t, 0, math.nan
+    _look_ahead(f)
+    cross = f.U * f.D @ f.U.T @ f.C.T
+    S = f.C @ cross + f.R + f.residual
+    return np.asarray(np.linalg.solve(S, cross.T).T if np.isfinite(S).all() else cross * math.nan)
+
+
+@entry
+def _look_ahead(f: Filter) -> None:
+    run(f.step)
+    observe(f)
 
 
 @kernel
@@ -86,6 +106,10 @@ def _step(f: Filter) -> None:
     progress.age = min(progress.age + f.steps, _OLD)
     f.reset = NO_RESET
     f.deferred = False
+    if progress.tuning != f.tuning[0]:
+        progress.tuning = f.tuning[0]
+        progress.settled = progress.solved = False
+        progress.still = 0
     copy(f.x, f.x_before)
     if f.steps > 0:
         if f.learning == AUTO:
