@@ -18,7 +18,7 @@ from kfstream.config.models import ModelConfig, ModelSetting
 from kfstream.config.mqtt import MqttConfig
 from kfstream.config.output import OutputConfig
 from kfstream.config.section import FilePath, Mistake, Section, suggest
-from kfstream.config.topics import MAX_NAME_LENGTH, encode_level, filters_overlap
+from kfstream.config.topics import MAX_NAME_LENGTH, encode_level, filters_overlap, without_covered
 
 
 class Config(Section):
@@ -68,9 +68,9 @@ class Config(Section):
 
     @property
     def subscriptions(self) -> tuple[str, ...]:
-        """Every MQTT filter that the sources need, each once."""
+        """The MQTT filters that the sources need, less those that another covers."""
         sources = (source for group in self.streams.values() for source in group.sources)
-        return tuple(dict.fromkeys(wanted for source in sources for wanted in source.subscriptions))
+        return without_covered(wanted for source in sources for wanted in source.subscriptions)
 
     def error(self, keys: Iterable[str | int], message: str) -> ConfigError:
         """Return an error that gives the file and line of a key, or of the nearest key above it that is written."""

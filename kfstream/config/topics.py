@@ -118,3 +118,25 @@ def filters_overlap(first: str, second: str) -> bool:
             return False
     shorter, longer = sorted((ours, theirs), key=len)
     return longer[len(shorter) :] in ([], ["#"])
+
+
+def without_covered(filters: Iterable[str]) -> tuple[str, ...]:
+    """Leave out each filter whose topics all match another, since a broker may send a copy for each that matches."""
+    split = {topic_filter: topic_filter.split("/") for topic_filter in filters}
+    # Filters are many, but the ways in which they place their wildcards are few.
+    shapes = {tuple(level if level in ("+", "#") else None for level in levels) for levels in split.values()}
+
+    def is_covered(topic_filter: str) -> bool:
+        wider = (_widened(split[topic_filter], shape) for shape in shapes)
+        return any(other != topic_filter and other in split for other in wider)
+
+    return tuple(topic_filter for topic_filter in split if not is_covered(topic_filter))
+
+
+def _widened(levels: list[str], shape: tuple[str | None, ...]) -> str | None:
+    """Return the filter of this shape that matches all that `levels` does, if there is one."""
+    fixed = levels[:-1] if levels[-1] == "#" else levels
+    fits = len(fixed) >= len(shape) - 1 if shape[-1] == "#" else len(fixed) == len(levels) == len(shape)
+    if not fits or (shape[0] and levels[0].startswith("$")):
+        return None
+    return "/".join(wildcard or fixed[position] for position, wildcard in enumerate(shape))

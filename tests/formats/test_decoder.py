@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from kfstream.config.topics import TopicPattern, filters_overlap, split_stream_id
+from kfstream.config.topics import TopicPattern, filters_overlap, split_stream_id, without_covered
 from kfstream.formats import decoder, source_reader
 from kfstream.formats.payloads import MAX_PAYLOAD_BYTES
 from kfstream.formats.routing import TopicTree
@@ -210,6 +210,21 @@ def test_topics_match_as_they_do_in_paho(first, second):
         assert tree.match(topic) == [each for each in (first, second) if topic_matches_sub(each, topic)]
         assert (TopicPattern.parse(first).match(topic) is not None) == topic_matches_sub(first, topic)
     assert filters_overlap(first, second) == any(len(tree.match(topic)) == 2 for topic in TOPICS)
+
+
+@seeded
+@given(st.lists(filters | st.just("$SYS/a"), max_size=4))
+def test_leaving_out_covered_filters_loses_no_topic(wanted):
+    kept = without_covered(wanted)
+    for topic in TOPICS:
+        assert any(topic_matches_sub(each, topic) for each in kept) == any(
+            topic_matches_sub(each, topic) for each in wanted
+        )
+
+
+def test_a_topic_that_a_wildcard_covers_is_not_subscribed_to_twice():
+    topics = ["t/a/x", "t/+/x", "t/+/x", "u", "u/+/#", "u/#", "t/a/+"]
+    assert Feed(*({"topic": topic} for topic in topics)).config.subscriptions == ("t/+/x", "u/#", "t/a/+")
 
 
 scalars = st.one_of(
