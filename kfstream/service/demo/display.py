@@ -108,7 +108,7 @@ class _Lines:
         self._news = news
         cells = {tank: _cells(row, "+/-") for tank, row in board.rows.items() if row.truth}
         verdicts = [verdict for *_, verdict in cells.values()]
-        if len(cells) == len(TANKS) and (time.monotonic() >= self._due or verdicts != self._verdicts):
+        if len(cells) == len(TANKS) and (lines or time.monotonic() >= self._due or verdicts != self._verdicts):
             self._due, self._verdicts = time.monotonic() + LINES_EVERY_S, verdicts
             lines += [
                 f"{time.strftime('%H:%M:%S')} {tank}  level {level} m  outflow {outflow} L/s (true {true})"

@@ -73,7 +73,7 @@ def _config(mqtt: dict[str, Any], topics: Topics) -> Config:
 async def _run_plant(daemon: Daemon, sensors: Publisher, topics: Topics, duration_s: float | None) -> None:
     while not daemon.runtime.ready:  # noqa: ASYNC110
         await asyncio.sleep(REFRESH_S / 4)
-    tanks = {name: Tank(name, random.Random()) for name in TANKS}
+    tanks = {name: Tank(name, random.Random(seed)) for seed, name in enumerate(TANKS)}
     began, step = time.monotonic(), time.time_ns() // STEP_NS
     while duration_s is None or time.monotonic() - began < duration_s:
         now = time.time_ns() // STEP_NS
