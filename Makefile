@@ -10,7 +10,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 # pip is told not to compile every module, so Python must keep those that it does.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-kafka lint setup clean
+.PHONY: help demo test test-kafka test-package lint setup kernels clean
 
 help:
 	@echo "Targets:"
@@ -20,11 +20,14 @@ help:
 demo: $(VENV)/.has-demo ## a broker, simulated tanks and the daemon, live
 	@$(BIN)/python -m kfstream demo $(ARGS)
 
-test: setup ## the tests; it lists those that need a program that is not installed
+test: kernels ## the tests; it lists those that need a program that is not installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 test-kafka: setup .cache/kafka ## the tests on Apache Kafka; needs Java 17 or later, and Maven
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/kafka $(ARGS)
+
+test-package: setup ## install a wheel and from Git, read-only, and run the demo and the daemon from each
+	$(BIN)/python -m tests.check_packaging
 
 lint: setup ## ruff, strict mypy and the direction of imports
 	$(BIN)/ruff check .
@@ -33,6 +36,10 @@ lint: setup ## ruff, strict mypy and the direction of imports
 	$(BIN)/lint-imports
 
 setup: $(VENV)/.has-tools ## only install what the tests and linters need
+
+kernels: setup
+	@echo "Compiling the kernels, unless they are in the cache."
+	@$(BIN)/python -m tests.support.compile_kernels
 
 clean: ## remove the virtual environment and the caches
 	rm -rf $(VENV) .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

@@ -1,0 +1,46 @@
+"""Fills the kernels' cache on two cores, so that no test spends its time limit on compiling."""
+
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from kfstream.config import parse_config
+from kfstream.engine import Engine
+from kfstream.estimation.series import filter_series
+from kfstream.model import build_models
+
+CONFIG = """
+models:
+  curved:
+    states: {x: {rate: -x**3, process_std: 1}}
+    measurements: {value: {equals: x, sensor_std: 1}}
+streams:
+  auto: {model: auto, sources: [{topic: a, fields: {value: $}}]}
+  curved: {model: curved, step: 1s, gain: steady, sources: [{topic: b, fields: {value: $}}]}
+  adapting:
+    model: {preset: level, sensor_std: 1, process_std: 1}
+    step: 1s
+    smooth: 2s
+    adapt: true
+    sources: [{topic: c, fields: {value: $}}]
+"""
+
+
+def compile_engine():
+    config = parse_config(CONFIG)
+    Engine(config, build_models(config)).compile()
+
+
+def compile_series():
+    # In the other order, so that the two processes seldom wait for the same kernel.
+    for model in reversed(build_models(parse_config(CONFIG)).values()):
+        filter_series(model.spec, np.ones((3, 1)), smooth=True)
+
+
+if __name__ == "__main__":
+    began = time.monotonic()
+    with ProcessPoolExecutor(2) as pool:
+        for job in [pool.submit(compile_engine), pool.submit(compile_series)]:
+            job.result()
+    print(f"The kernels are compiled ({time.monotonic() - began:.0f} s).")
