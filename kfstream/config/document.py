@@ -12,7 +12,7 @@ class ConfigError(UserError):
     """A config that cannot be used. Its text gives the file, the line, the key and the cause."""
 
     def __init__(self, cause: str, *, file: str | None = None, line: int | None = None, keys: Keys = ()) -> None:
-        place = ", ".join(filter(None, [file, line and f"line {line}"]))
+        place = ", ".join(filter(None, [file, f"line {line}" if line else None]))
         text = ": ".join(filter(None, [place, format_keys(keys), cause]))
         super().__init__("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text))
         self.cause, self.line, self.keys = cause, line, keys

@@ -59,11 +59,11 @@ class SourceReader:
             for name, field in source.fields.items()
         ]
         self._padding = (ABSENT,) * (batch.width - len(self._fields))
-        self._find_time = source.time and finder(source.time.path)
-        self._find_records = source.each and finder(source.each)
+        self._find_time = finder(source.time.path) if source.time else None
+        self._find_records = finder(source.each) if source.each else None
         self._where = [(finder(path), accepted(values)) for path, values in source.conditions]
         self._keys = [(path.text, finder(path)) for path in source.key.values()]
-        self._quality = source.quality and (finder(source.quality.path), accepted(source.quality.good))
+        self._quality = (finder(source.quality.path), accepted(source.quality.good)) if source.quality else None
         # These formats give each value a record of its own, so no record is expected to have every field.
         self._sparse = source.format in ("senml", "sparkplug")
         self._decode_plain = _plain_decoder(source)

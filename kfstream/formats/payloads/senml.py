@@ -56,7 +56,7 @@ def _resolve(entry: dict[str, Any], base: dict[str, Any]) -> dict[str, Any]:
         raise PayloadError("a SenML name must be text")
     if len(base_name) + len(name) > 2 * MAX_NAME_LENGTH:
         raise PayloadError(f"a SenML name is longer than {2 * MAX_NAME_LENGTH} characters", Reason.LIMIT)
-    value = entry.get("v", entry.get("vb", entry.get("vs")))
+    value: Any = entry.get("v", entry.get("vb", entry.get("vs")))
     if type(value) in (int, float) and abs(value) <= MAX_VALUE:
         value += _number(base, "bv")
     elif value is None and "s" in entry:
