@@ -23,6 +23,9 @@ def replay(
     summary_path: Annotated[
         Path | None, typer.Option("--summary", help="Write health, likelihood and drops here, as JSON.")
     ] = None,
+    report_path: Annotated[
+        Path | None, typer.Option("--report", help="Write charts and findings here, as one HTML file.")
+    ] = None,
     sort: Sort = False,
     constants: Constants = None,
     decimal: Decimal = None,
@@ -39,13 +42,18 @@ def replay(
     from kfstream.offline.writer import EstimateWriter
 
     options = log_options(sort, constants, decimal, separator, encoding)
-    refuse_overwriting([config_path, log_path], [output, summary_path])
+    refuse_overwriting([config_path, log_path], [output, summary_path, report_path])
     config = load_config(config_path)
     with contextlib.ExitStack() as stack:
         log = stack.enter_context(Log(config, log_path, options))
         models = build_models(config)
         summary_file = stack.enter_context(written(summary_path)) if summary_path else None
+        report_file = stack.enter_context(written(report_path)) if report_path else None
         sinks: list[offline.Sink] = [EstimateWriter(stack.enter_context(written(output)), config, models)]
+        if report_file:
+            from kfstream.offline.report import Run, render_report
+
+            sinks.append(run := Run(config, models))
         with progress_bar(shown=output is not None or not sys.stdout.isatty()) as on_progress:
             summary = offline.replay(config, models, log, sinks, smooth=smooth, on_progress=on_progress)
         print(describe(summary, models, in_time_order=sort), file=sys.stderr)
@@ -53,3 +61,6 @@ def replay(
             raise UserError(f"{log.name} gave no estimates")
         if summary_file:
             summary_file.write(summary.to_json())
+        if report_file:
+            note = f"{'Smoothed' if smooth else 'Filtered'} with {config_path.name}"
+            report_file.write(render_report(Path(log.name).name, [run], note))

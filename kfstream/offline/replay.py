@@ -66,7 +66,7 @@ def replay(
     summary.used = sum(totals.used for totals in engine.totals().values())
     summary.streams = {name: StreamSummary(last, engine.log_likelihood(name)) for name, last in health.items()}
     summary.truth = trials.finish() if trials else {}
-    summary.notes = log.notes
+    summary.notes, summary.gain_of = log.notes, engine.gain
     for sink in sinks:
         sink.close(summary)
     return summary

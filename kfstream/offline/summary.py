@@ -1,11 +1,12 @@
 """What a replay found."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import msgspec
 
 from kfstream.engine.output import Health
+from kfstream.estimation.spec import FloatArray
 from kfstream.offline.scoring import Score
 from kfstream.records import Drop, Reason
 
@@ -37,6 +38,8 @@ class Summary:
     truth: dict[str, Trial] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     """What the reader decided or left out."""
+    gain_of: Callable[[str], FloatArray] | None = None
+    """Gives a stream's gain at the end of the log."""
 
     def count(self, drops: Iterable[Drop]) -> None:
         for drop in drops:

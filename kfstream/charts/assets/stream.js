@@ -156,7 +156,7 @@ function modelCard({ model, learnt_yaml }) {
   const gain = model.gain_matrix && table(headings, model.states.map(({ name }, i) => [name, ...model.gain_matrix[i].map((k) => formatNumber(k, 4))]));
   const figure = (caption, content) => content && el("figure", {}, el("figcaption", {}, caption), content);
   const code = (text) => text && el("pre", { tabindex: "0" }, text);
-  const parts = [figure("Definition", code(model.definition)), el("div.stack", {}, figure("Gain K of x = x + K e, at the latest step", gain), figure("Learnt so far, as config to pin", code(learnt_yaml)))];
+  const parts = [figure("Definition", code(model.definition)), el("div.stack", {}, figure("Gain K of x = x + K e, for the next step", gain), figure("Learnt so far, as config to pin", code(learnt_yaml)))];
   return card("Model", model.name, null, facts, el("div.pair", {}, parts));
 }
 

@@ -1,0 +1,91 @@
+import json
+import re
+
+import numpy as np
+import pytest
+from playwright.async_api import expect
+from typer.testing import CliRunner
+
+from kfstream.cli.app import app
+from kfstream.formats.log import Log
+from kfstream.model import build_models
+from kfstream.offline.replay import replay
+from kfstream.offline.report import Run, render_report
+from tests.support.pages import chart, fits_its_window, pixels
+from tests.support.web import LEVEL, START, group, make_config, noise, wobble
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+HOSTILE = "<!--<script>document.title='run'<"
+
+
+def write_log(path, streams):
+    rows = (f"{room},{START + k},{value}\n" for room, values in streams.items() for k, value in enumerate(values))
+    path.write_text("room,t,v\n" + "".join(rows))
+    return path
+
+
+def report_of(folder, streams, *options):
+    (folder / "c.yaml").write_text(json.dumps({"streams": group()}))
+    log, report = write_log(folder / "log.csv", streams), folder / "report.html"
+    arguments = ["replay", folder / "c.yaml", log, "-o", folder / "out.csv", "--report", report, *options]
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return report
+
+
+def data_of(report):
+    return json.loads(re.search(r'id="data">(.*?)</script>', report.read_text())[1])
+
+
+async def test_the_worst_stream_is_shown_first_and_names_stay_text(visit, tmp_path):
+    streams = {"a": [*noise(300), "</script><b>"], HOSTILE: noise(300), "z": wobble(400)}
+    page = await visit(report_of(tmp_path, streams).as_uri(), viewport={"width": 360, "height": 740})
+    await expect(page.locator("h2.title")).to_have_text("rooms/z")
+    await expect(page.get_by_role("list", name="Findings")).to_contain_text(re.compile("correlated: value.*to the end"))
+    assert await pixels(chart(page, "Normalised innovations of value"), "bad") > 100
+    await expect(page.locator("section", has_text="Dropped samples")).to_contain_text("</script><b>")
+    assert await fits_its_window(page)
+
+    await page.get_by_role("link", name=HOSTILE).click()
+    await expect(page.locator("h2.title")).to_have_text(f"rooms/{HOSTILE}")
+    assert await pixels(chart(page, "Normalised innovations of value"), "bad") == 0
+    await expect(page).to_have_title("log.csv · kfstream")
+
+
+async def test_a_long_log_is_thinned_but_its_spike_and_statistics_are_whole(visit, tmp_path):
+    values = noise(100_000).clip(16, 24)
+    values[54_321] = 90
+    report = report_of(tmp_path, {"a": values})
+    (run,) = data_of(report)["streams"][0]["runs"]
+    samples = run["history"]["measurements"]["value"]["value"]
+    assert len(samples) < 10_000 and samples[run["history"]["time"].index(START + 54_321)] == 90
+    table = np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True, usecols=(5, 6))
+    normalised = np.delete(table["value_innovation"] / table["value_innovation_std"], 54_321)
+    assert run["innovations"]["value"]["nis"] == pytest.approx(np.nanmean(normalised**2))
+
+    page = await visit(report.as_uri())
+    await expect(page.locator("main")).to_contain_text("1 rejected")
+    assert await pixels(chart(page, "value over time"), "bad") > 0
+
+
+async def test_with_smooth_it_draws_the_smoothed_states(tmp_path):
+    (run,) = data_of(report_of(tmp_path, {"a": noise(50)}, "--smooth"))["streams"][0]["runs"]
+    written = np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True)["value"]
+    assert run["history"]["states"]["value"]["value"] == pytest.approx(written, abs=1e-9)
+    assert np.ptp(written) < 0.1
+
+
+async def test_before_and_after_stand_side_by_side(visit, tmp_path):
+    log, runs = write_log(tmp_path / "log.csv", {"a": noise(500), "b": noise(500, 5)}), []
+    for label, sensor_std in (("Before", 0.4), ("After", 1)):
+        config = make_config(group(model=LEVEL | {"sensor_std": sensor_std}))
+        runs.append(Run(config, models := build_models(config), label))
+        with Log(config, log) as opened:
+            replay(config, models, opened, [runs[-1]])
+    (tmp_path / "report.html").write_bytes(render_report("log.csv", runs))
+
+    page = await visit((tmp_path / "report.html").as_uri())
+    await expect(page.get_by_role("row", name="rooms/a")).to_contain_text(re.compile("unhealthy → .healthy"))
+    before, after = [await each.bounding_box() for each in await chart(page, "value over time").all()]
+    assert before["y"] == after["y"] and before["x"] < after["x"]
+    await expect(page.locator("pre")).to_contain_text(["sensor_std: 0.4", "sensor_std: 1"])

@@ -1,0 +1,99 @@
+"""A runtime with no broker, for the tests of what is built on it."""
+
+import contextlib
+import json
+import time
+
+import aiohttp
+import numpy as np
+from prometheus_client.parser import text_string_to_metric_families
+
+from kfstream.config import config_from_data
+from kfstream.formats.decoder import Decoder
+from kfstream.model import build_models
+from kfstream.service.runtime import Runtime
+from kfstream.service.web import serve_http
+
+START = 1_700_000_000
+LEVEL = {"preset": "level", "sensor_std": 1, "process_std": 0.01, "unit": "°C"}
+MARKUP = "<img src=x onerror=\"document.title='run'\">\\ & ü 100%"
+
+
+def group(name="rooms", model=LEVEL, **settings):
+    source = {"topic": name + "/{room}", "time": "t", "fields": {"value": "v"}}
+    return {name: {"model": model, "step": "1s", "sources": [source], **settings}}
+
+
+def make_config(streams=None, http=(), **settings):
+    http = {"listen": "127.0.0.1:0", **dict(http)}
+    return config_from_data({"clock": "data", "http": http, "streams": streams or group(), **settings})
+
+
+def make_runtime(config):
+    runtime = Runtime(config, build_models(config))
+    runtime.engine.compile()
+    runtime.compiled = runtime.condition.connected = runtime.condition.subscribed = True
+    runtime.condition.output_connected = True
+    return runtime
+
+
+def reload(runtime, config):
+    models = build_models(config)
+    engine = type(runtime.engine)(config, models)
+    engine.compile()
+    runtime.adopt(config, models, Decoder(config), engine)
+
+
+def send(runtime, messages):
+    """Ingest pairs of topic and payload, and return the outputs."""
+    now = time.time_ns()
+    encoded = [(topic, body if isinstance(body, bytes) else json.dumps(body).encode()) for topic, body in messages]
+    runtime.condition.received += len(encoded)
+    return list(runtime.ingest([(topic, body, now, False) for topic, body in encoded]))
+
+
+def feed(runtime, topic, values, start=START):
+    return send(runtime, [(topic, {"t": start + k, "v": float(value)}) for k, value in enumerate(values)])
+
+
+def advance(runtime, seconds):
+    return list(runtime.advance(time.time_ns() + int(seconds * 1e9)))
+
+
+def noise(count, seed=1):
+    return 20 + np.random.default_rng(seed).normal(size=count)
+
+
+def wobble(count, seed=2):
+    """A signal that `LEVEL` cannot follow."""
+    return noise(count, seed) + 2 * np.sin(np.arange(count) / 8)
+
+
+class Site:
+    def __init__(self, url, session):
+        self.url, self.session = url, session
+
+    async def get(self, path, **options):
+        async with self.session.get(self.url + path, **options) as response:
+            return response.status, await response.text()
+
+    async def json(self, path, **query):
+        status, text = await self.get(path, params=query)
+        assert status == 200, text
+        return json.loads(text, parse_constant=lambda word: 1 / 0)
+
+    async def metrics(self):
+        """Each metric's values, by its labels' values in the order of their names."""
+        found = {}
+        for family in text_string_to_metric_families((await self.get("/metrics"))[1]):
+            for sample in family.samples:
+                key = tuple(value for _, value in sorted(sample.labels.items()))
+                assert key not in found.setdefault(sample.name, {})
+                found[sample.name][key] = sample.value
+        return found
+
+
+@contextlib.asynccontextmanager
+async def site(runtime):
+    async with serve_http(runtime) as url, aiohttp.ClientSession() as session:
+        yield Site(url, session)
