@@ -1,0 +1,91 @@
+"""What the page, the API and a scrape cost a daemon with a large fleet.
+
+    python benchmarks/web.py [STREAMS]
+
+A pause is the longest that the event loop could not turn during a request, and so the most that it can delay a step.
+"""
+
+import asyncio
+import json
+import statistics
+import sys
+import time
+
+import aiohttp
+import numpy as np
+
+from kfstream.config import config_from_data
+from kfstream.model import build_models
+from kfstream.service.runtime import Runtime
+from kfstream.service.web import serve_http
+
+MODEL = {
+    "time": "discrete",
+    "states": ["x", "vx", "y", "vy"],
+    "measurements": ["px", "py"],
+    "A": [[1, 0.5, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0.5], [0, 0, 0, 1]],
+    "C": [[1, 0, 0, 0], [0, 0, 1, 0]],
+    "Q": [25, 0.01, 25, 0.01],
+    "R": 400,
+}
+PATHS = ["/metrics", "/api/status", "/api/streams?limit=50", "/api/streams?limit=50&search=777", "/api/streams/cars/7"]
+STEPS, BATCH, REPEATS = 20, 500, 9
+
+
+def make_runtime():
+    source = {"topic": "cars/{car}", "time": "t", "fields": {"px": "x", "py": "y"}}
+    group = {"model": MODEL, "step": "500ms", "sources": [source]}
+    http = {"listen": "127.0.0.1:0", "metrics": {"estimates": True}}
+    config = config_from_data({"clock": "data", "http": http, "streams": {"cars": group}})
+    runtime = Runtime(config, build_models(config))
+    runtime.engine.compile()
+    runtime.compiled = runtime.condition.connected = True
+    return runtime
+
+
+def feed(runtime, streams):
+    """Return the listeners' CPU seconds for each step, and their longest call."""
+    (listener,), calls = runtime.listeners, []
+
+    def timed(output):
+        began = time.thread_time()
+        listener(output)
+        calls.append(time.thread_time() - began)
+
+    runtime.listeners[0], random = timed, np.random.default_rng(0)
+    for step in range(STEPS):
+        for first in range(0, streams, BATCH):
+            places = enumerate(random.normal(0, 20, (min(BATCH, streams - first), 2)).tolist(), first)
+            bodies = ((car, json.dumps({"t": 1e9 + step / 2, "x": x, "y": y})) for car, (x, y) in places)
+            list(runtime.ingest([(f"cars/{car}", body.encode(), time.time_ns(), False) for car, body in bodies]))
+    runtime.listeners[0] = listener
+    return sum(calls) / (STEPS * streams), max(calls)
+
+
+async def measure(session, url):
+    """Return the CPU seconds of a request, its longest pause, and the size of its answer."""
+
+    async def fetch():
+        async with session.get(url, raise_for_status=True) as response:
+            return len(await response.read())
+
+    request, turns = asyncio.create_task(fetch()), [time.thread_time()]
+    while not request.done():
+        await asyncio.sleep(0)
+        turns.append(time.thread_time())
+    return turns[-1] - turns[0], np.diff(turns).max(), request.result()
+
+
+async def main(streams):
+    runtime = make_runtime()
+    async with serve_http(runtime) as url, aiohttp.ClientSession() as session:
+        each, longest = feed(runtime, streams)
+        print(f"{streams:,} streams. History: {each * 1e6:.2f} µs a step, longest pause {longest * 1e3:.0f} ms")
+        for path in PATHS:
+            cpu, pauses, sizes = zip(*[await measure(session, url + path) for _ in range(REPEATS)], strict=True)
+            figures = f"{statistics.median(cpu) * 1e3:4.0f} ms of CPU, longest pause {max(pauses) * 1e3:3.0f} ms"
+            print(f"{path:34} {figures}, {sizes[0] / 1000:.0f} kB")
+
+
+if __name__ == "__main__":
+    asyncio.run(main(int(sys.argv[1]) if len(sys.argv) > 1 else 100_000))
