@@ -1,0 +1,12 @@
+global:
+  scrape_interval: 5s
+  evaluation_interval: 15s
+
+rule_files: [alerts.yml]
+
+scrape_configs:
+  - job_name: kfstream
+    static_configs:
+      - targets: ["kfstream:9464"]
+    # With http.token:
+    # authorization: {credentials_file: /run/secrets/kfstream-token}
