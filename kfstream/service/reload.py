@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 WATCH_INTERVAL_S: Final = 1.0
 _NEED_A_RESTART: Final = (
     ("mqtt",),
-    ("http",),
+    ("http", "listen"),
     ("kafka",),
     ("state_dir",),
     ("clock",),

@@ -48,20 +48,15 @@ async def serve_http(runtime: Runtime) -> AsyncIterator[str | None]:
     Raises `UserError` if an address that the user set cannot be had.
     """
     settings = runtime.config.http
+    if settings.address is None:
+        yield None
+        return
     async with contextlib.AsyncExitStack() as stack:
 
         def attach(listeners: list[Any], listener: object) -> None:
             listeners.append(listener)
             stack.callback(listeners.remove, listener)
 
-        def warn_if_moved() -> None:
-            if runtime.config.http.address != settings.address:
-                logger.warning("http.listen has changed, which takes a restart")
-
-        attach(runtime.reload_listeners, warn_if_moved)
-        if settings.address is None:
-            yield None
-            return
         history = History(runtime)
         attach(runtime.listeners, history.observe)
         attach(runtime.reload_listeners, history.follow_config)

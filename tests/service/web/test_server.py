@@ -1,5 +1,4 @@
 import asyncio
-import logging
 
 import pytest
 from yarl import URL
@@ -79,10 +78,7 @@ async def test_a_busy_default_port_moves_on_and_says_so(caplog):
     assert f"so HTTP is on port {URL(second.url).port}" in caplog.text
 
 
-async def test_off_keeps_no_history_and_a_reload_says_that_it_needs_a_restart(caplog):
+async def test_off_keeps_no_history():
     runtime = make_runtime(make_config(http={"listen": "off"}))
     async with serve_http(runtime) as url:
         assert url is None and runtime.listeners == []
-        with caplog.at_level(logging.WARNING):
-            reload(runtime, make_config())
-    assert "takes a restart" in caplog.text
