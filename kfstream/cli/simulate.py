@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, TypeVar, cast
 import typer
 
 from kfstream.cli.log_options import progress_bar
+from kfstream.cli.options import duration_option
 from kfstream.errors import UserError
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def simulate(
     ] = None,
 ) -> None:
     """Run the config's models as plants, and log or publish what their sensors read."""
-    from kfstream.config import load_config, parse_duration
+    from kfstream.config import load_config
     from kfstream.offline.simulation.calls import number
     from kfstream.offline.simulation.scenario import Scenario
 
@@ -75,9 +76,7 @@ def simulate(
         raise UserError("choose --steps or --duration")
     if not 0 <= process_noise < math.inf:
         raise UserError("--process-noise must be zero or more")
-    duration_ns = None if duration is None else _read("--duration", duration, parse_duration)
-    if duration_ns == 0:
-        raise UserError("--duration must be longer than zero")
+    duration_ns = None if duration is None else duration_option("--duration", duration)
     config = load_config(config_path)
     scenario = Scenario(
         steps=steps or (None if publish or duration else DEFAULT_STEPS),

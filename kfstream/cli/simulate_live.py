@@ -19,9 +19,10 @@ def publish_in_real_time(config: Config, scenario: Scenario) -> None:
     feeds.check_json(config, simulated_groups(config, scenario))
     # A trial step finds mistakes before connecting, and compiles the model before the clock starts.
     next(readings(config, scenario))
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         asyncio.run(_publish(config, scenario))
+    signal.signal(signal.SIGTERM, earlier)
 
 
 async def _publish(config: Config, scenario: Scenario) -> None:

@@ -35,7 +35,7 @@ def replay(
 ) -> Summary:
     """Filter the log under the data clock. Each step reaches the sinks once, when no late sample can change it."""
     summary = Summary()
-    engine = Engine(config, models, settled=True, covariance=log.has_truth, trace=smooth)
+    engine = Engine(config, dict(models), settled=True, covariance=log.has_truth, trace=smooth)
     trials = _Trials(config, models) if log.has_truth else None
     health: dict[str, Health] = {}
 

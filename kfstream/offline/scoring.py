@@ -42,7 +42,7 @@ class Scorer:
         values = np.column_stack([truth.state.get(self._model.states[index], absent) for index in self._known])
         steps = (truth.time_ns + self._step_ns // 2) // self._step_ns
         rows = zip(zip(truth.streams, steps.tolist(), strict=True), values.tolist(), strict=True)
-        self._pending.update(row for row, whole in zip(rows, np.isfinite(values).all(axis=1), strict=True) if whole)
+        self._pending.update(row for row, whole in zip(rows, np.isfinite(values.sum(axis=1)), strict=True) if whole)
         for key in list(islice(self._pending, max(0, len(self._pending) - MAX_PENDING))):
             del self._pending[key]
 

@@ -16,6 +16,8 @@ from kfstream.records import Message
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _RECEIVED = PayloadPath.parse("received")
+# A config's numbers are of subclasses that remember how they were written.
+_encode = msgspec.json.Encoder(enc_hook=lambda number: int(number) if isinstance(number, int) else float(number)).encode
 
 
 def check_json(config: Config, groups: Iterable[GroupConfig]) -> None:
@@ -37,7 +39,7 @@ def messages(readings: Iterable[Reading]) -> Iterator[tuple[Message, Truth | Non
                 record: Any = None
                 for path, value in (*_labels(source, reading), *entries):
                     record = _with(record, path.keys, value)
-                payload = msgspec.json.encode(_with(None, source.each.keys, [record]) if source.each else record)
+                payload = _encode(_with(None, source.each.keys, [record]) if source.each else record)
                 yield (_topic(source, reading), payload, reading.arrival_ns, False), truth
                 truth = None
 
@@ -124,7 +126,7 @@ def _counts(time_ns: int, unit_ns: int) -> float:
 
 
 def _cell(value: object) -> bytes:
-    return b"" if value is None else text_cell(value) if isinstance(value, str) else msgspec.json.encode(value)
+    return b"" if value is None else text_cell(value) if isinstance(value, str) else _encode(value)
 
 
 def _with(record: Any, keys: Sequence[str | int], value: object) -> Any:

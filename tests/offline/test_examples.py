@@ -1,0 +1,95 @@
+"""The examples in config/, run by the commands in their own comments."""
+
+import asyncio
+import json
+import re
+import runpy
+import shlex
+
+import control
+import numpy as np
+import pytest
+from scipy.stats import chi2
+
+from kfstream.config import parse_config
+from kfstream.service.daemon import Daemon
+from tests.support.commands import call, rows_of
+from tests.support.process import COLD_START_S, REPOSITORY
+from tests.support.waiting import eventually
+
+EXAMPLES = REPOSITORY / "config"
+DATA = REPOSITORY.parent / "shared" / "data"
+RUNS = 40
+
+
+@pytest.mark.parametrize(
+    "name", ["tank", "tracker", "ducted-fan", "observer", "ship", "tclab", "battery", "calibration"]
+)
+def test_mean_nees_is_inside_its_chi_square_band(name, tmp_path, monkeypatch):
+    text = (EXAMPLES / f"{name}.yaml").read_text()
+    # A capture in every topic makes each seeded run a stream of its own.
+    text = re.sub(r"topic: ([\w/]+)(?=[,\n])", r'topic: "\1/{run}"', text)
+    (tmp_path / "config").mkdir()
+    (tmp_path / "config" / f"{name}.yaml").write_text(text)
+    monkeypatch.chdir(tmp_path)
+    simulate, replay = map(shlex.split, re.findall(r"#   kfstream (.*)", text))
+    call(*simulate, "--streams", RUNS, "--steps", 200)
+    call(*replay, "--summary", "summary.json")
+
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    (trial,) = summary["truth"].values()
+    assert len(summary["streams"]) == RUNS
+    # This band holds for one step of each run. Averaging the steps too can only narrow the spread.
+    low, high = np.array(chi2.interval(0.99, RUNS * len(trial["filter"]["rms_error"]))) / RUNS
+    print(f"{name}: {low:.2f} < {trial['filter']['nees']:.2f} < {high:.2f}")
+    assert low < trial["filter"]["nees"] < high
+    assert any(
+        error < trial["ballistic"]["rms_error"][state] / 2 for state, error in trial["filter"]["rms_error"].items()
+    )
+
+
+def replayed(example, recording):
+    if not (DATA / recording).exists():
+        pytest.skip("the recordings are not beside the repository")
+    return rows_of(call("replay", EXAMPLES / example, DATA / recording).stdout)
+
+
+def test_the_tclab_board_s_withheld_sensor_is_estimated():
+    estimates = replayed("tclab.yaml", "tclab/mimo_steps_1s.txt")
+    recorded = np.loadtxt(DATA / "tclab/mimo_steps_1s.txt", delimiter=",", skiprows=1)
+    by_time = {int(row["time"]): float(row["T2"]) for row in estimates}
+    error = [by_time[round(time)] for time in recorded[:, 0]] - recorded[:, 4]
+    print(f"T2: {np.sqrt(np.mean(error**2)):.3f} °C RMS")
+    assert np.sqrt(np.mean(error**2)) <= 1.1
+
+
+def test_the_battery_s_charge_is_found_from_a_wrong_start():
+    recording = "battery/cell-low-current-hppc-25c-2.csv"
+    by_time = {int(row["time"]): float(row["soc"]) for row in replayed("battery.yaml", recording)}
+    time, current = np.loadtxt(DATA / recording, delimiter=",", skiprows=1, usecols=(1, 8)).T
+    charge = np.cumsum(current * np.diff(time, prepend=0))
+    counted = (charge - charge[-1]) / (charge.max() - charge[-1])
+    error = ([by_time[int(second + 0.5)] for second in time] - counted)[time > 600]
+    print(f"soc: {np.sqrt(np.mean(error**2)):.3f} RMS")
+    assert np.sqrt(np.mean(error**2)) < 0.05
+
+
+async def test_lqr_from_the_published_estimates_costs_what_the_theory_says(broker):
+    example = runpy.run_path(str(EXAMPLES / "lqr.py"))
+    text = (EXAMPLES / "lqr.yaml").read_text().replace("mqtt://localhost:1883", broker.url)
+    config = parse_config(text + "http: {listen: '127.0.0.1:0'}\n")
+    daemon = Daemon(config)
+    running = asyncio.create_task(daemon.run())
+    try:
+        await eventually(lambda: running.done() or daemon.runtime.ready, COLD_START_S)
+        cost, theory, ideal = await example["steer"](config, 2000)
+    finally:
+        daemon.stop()
+        await running
+    print(f"cost {cost:.4f}, theory {theory:.4f}, with the state known {ideal:.4f}")
+    assert cost == pytest.approx(theory, rel=0.1)
+
+    model = config.streams["carts"].model
+    riccati = control.dlqr(np.array(model.A), np.array(model.B), example["STATE_COST"], example["FORCE_COST"])[1]
+    assert ideal == pytest.approx(np.trace(riccati @ np.diag(model.Q)))
+    assert ideal < 0.6 * theory
