@@ -16,7 +16,7 @@ _TOLERANCE = 1e-7
 _NEGLIGIBLE = 0.01
 """The share of a state's standard deviation that is added to its size, for states that pass through zero."""
 _SHORTEST = 1e-10
-"""Of the step. A substep this short is taken whatever its error: it is crossing a jump."""
+"""Of the step. A substep this short is taken whatever its error: it is crossing a jump. But not past a pole."""
 _PATIENCE = 250
 """The tolerance is loosened tenfold after each so many tries, to bound the cost of a model that chatters."""
 _TRIES = 6 * _PATIENCE
@@ -53,12 +53,14 @@ def integrate(
             h = dt - done
         error = _try_substep(equations, out, t + done, h) / tolerance
         run(equations, TRANSITION + 1, trial, t + done + h)
+        exploding = False
         for i in range(n):
             # A slope that is far too steep, as a square root's is near zero, freezes a state and hides its own error.
             before, after = h * J[i, i], h * equations.results[i, i]
             change = 4.0 * abs(after - before) / (1.0 + max(abs(before), abs(after)))
             error = max(error, change * change * change * change) if change < math.inf else math.inf
-        if error <= 1.0 or (h <= _SHORTEST * dt and error < math.inf):
+            exploding |= before > 0.01
+        if error <= 1.0 or (h <= _SHORTEST * dt and error < math.inf and not exploding):
             # Each point's Jacobian stands for half of the substep on either side of it.
             if covariance:
                 _gather(equations, 0.5 * (previous + h), A, Q)

@@ -12,6 +12,7 @@ from kfstream.config.models import State
 from kfstream.config.section import Keys, Mistake
 from kfstream.estimation.spec import FilterSpec, FloatArray, Gain, IntArray, Learning, System
 from kfstream.model.description import Form, GroupModel, Linear
+from kfstream.model.diagnosis import OVERFLOW
 from kfstream.model.equations import EquationForm
 from kfstream.model.gains import with_given_gain, with_steady_gain
 from kfstream.model.matrices import MatrixForm, PresetForm
@@ -38,7 +39,10 @@ def build_models(config: Config) -> dict[str, GroupModel]:
 def build_model(config: Config, group: GroupConfig) -> GroupModel:
     """Return the model of one of the config's groups, or of a changed copy of one."""
     try:
-        return _Builder(config, group).build()
+        with np.errstate(all="ignore"):
+            return _Builder(config, group).build()
+    except np.linalg.LinAlgError:
+        raise config.error(group.model.keys_in_config, OVERFLOW) from None
     except Mistake as mistake:
         raise config.error((*group.model.keys_in_config, *mistake.keys), str(mistake)) from None
 
@@ -74,7 +78,7 @@ class _Builder:
             values = parameters | own
             system_of[stream] = places.setdefault(tuple(values.values()), len(systems))
             if system_of[stream] == len(systems):
-                systems.append(self._system(values, ("overrides", stream))[1])
+                systems.append(self._system(values, ("overrides", self._as_written(stream)))[1])
         measurements = model.measurements.values()
         return GroupModel(
             states=form.states,
@@ -92,6 +96,11 @@ class _Builder:
 
     def _error(self, keys: Keys, message: str) -> Exception:
         return self._config.error(("streams", self._group.name, *keys), message)
+
+    def _as_written(self, stream: str) -> str:
+        """Return a stream's key in `overrides`, which may leave out the group's name."""
+        short = stream.partition("/")[2]
+        return short if ("streams", self._group.name, "overrides", short) in self._config.document.places else stream
 
     def _system(self, parameters: Mapping[str, float], source: Keys | None) -> tuple[Linear, System]:
         """Return the system for some parameter values, which the group sets at `source`."""

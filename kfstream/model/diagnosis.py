@@ -9,6 +9,7 @@ from kfstream.estimation.spec import BoolArray, Gain, Learning
 from kfstream.estimation.structure import unobservable
 from kfstream.model.description import GroupModel
 
+OVERFLOW = "the model's numbers are too large or too small to design a filter with. Check its signs and units."
 _VARIATIONS = 3
 
 
@@ -28,10 +29,14 @@ def diagnose(model: GroupModel) -> list[str]:
     warnings = [f"nothing in the model uses `{name}`." for name in model.form.unused]
     if not model.linear.finite:
         return [*warnings, "the model has no finite value at its initial point, so its design was not checked."]
-    return [*_about_sight(model), *_about_noise(model), *_about_gain(model), *warnings]
+    try:
+        with np.errstate(all="ignore"):
+            return [*_about_sight(model), *_about_noise(model), *_about_gain(model), *warnings]
+    except np.linalg.LinAlgError:
+        return [OVERFLOW, *warnings]
 
 
-def seen_as_it_moves(model: GroupModel) -> bool:
+def _seen_as_it_moves(model: GroupModel) -> bool:
     """Whether what is hidden at the initial point shows once the states, inputs and time vary."""
     if model.form.kind == "linear":
         return False
@@ -49,9 +54,11 @@ def _about_sight(model: GroupModel) -> Iterator[str]:
     unseen = model.linear.unseen
     if not unseen.lasting.any() or model.spec.gain == Gain.NONE:
         return
-    if seen_as_it_moves(model):
+    if _seen_as_it_moves(model):
         names = listed(model.states, unseen.lasting)
         yield f"{names} can be estimated only while the plant or its inputs move, and not at the initial point alone."
+    elif model.form.kind != "linear":
+        yield f"{cannot_be_seen(model.states, unseen.lasting)}, at the initial point or near it."
     else:
         yield f"{cannot_be_seen(model.states, unseen.lasting)}, and that error never dies away. Add a sensor."
 

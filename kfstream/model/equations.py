@@ -14,6 +14,7 @@ from kfstream.model.description import DEFAULT_INITIAL_STD, Linear
 from kfstream.model.matrices import variance
 from kfstream.model.symbolic import read_text, symbolic
 
+_NO_VALUE = "has no finite value. Look for a division by zero, or a root or logarithm of a negative parameter."
 _GUESSES = (0.0, 1.0, 0.5, 300.0)
 """Stand-ins for the states and inputs whose first values come only with the data."""
 
@@ -71,7 +72,7 @@ class EquationForm:
         all_finite = all(map(math.isfinite, fixed.values()))
         for keys, root in s.settings.items():
             if not all_finite and not all(math.isfinite(fixed.get(node, 0.0)) for node in s.graph.needed([root])):
-                raise Mistake("has no finite value with these parameters", *keys)
+                raise Mistake(_NO_VALUE, *keys)
             if keys[0] != "define" and keys[-1].endswith("_std") and root in fixed:
                 variance(fixed[root], *keys)
 
@@ -163,7 +164,7 @@ class EquationForm:
             if math.isfinite(offset):
                 continue
             if self.kind == "linear":
-                raise Mistake("has no finite value with these parameters", *where)
+                raise Mistake(_NO_VALUE, *where)
             if not {s.time, *s.inputs} & set(s.graph.needed([s.settings[where]])):
                 start = ", ".join(f"{name} = {value:g}" for name, value in zip(self.states, linear.x, strict=True))
                 raise Mistake(f"has no finite value or slope at the start, where {start}. Set `initial`.", *where)

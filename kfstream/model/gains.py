@@ -33,7 +33,7 @@ def with_steady_gain(
             step = linear.sampled(dt)
             if (P := discrete_riccati(step.A, step.C, step.Q, step.R)) is not None:
                 return replace(system, K=np.ascontiguousarray(kalman_gain(P, step.C, step.R)), P_steady=P)
-            refusal = "no steady gain exists: samples this far apart miss one of the model's modes. Change `step`"
+            refusal = "no steady gain was found: a mode grows too fast, or hides between samples. Change `step`"
     if never_settles and not fixed:
         return None
     raise Mistake(f"{refusal}, or use `gain: kalman`.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kfstream.config import AutoModel, MatrixModel, PresetModel
+from kfstream.config.models import State
 from kfstream.config.section import Mistake
 from kfstream.estimation.spec import FloatArray
 from kfstream.model.description import DEFAULT_INITIAL_STD, Linear
@@ -97,7 +98,7 @@ def _read(model: MatrixModel) -> Linear:
     x0 = np.full(n, model.x0) if isinstance(model.x0, float) else model.x0
     x0 = as_matrix(np.ravel(x0) if np.shape(x0) == (1, n) else x0, n, 1, "x0", "one number for each state")[:, 0]  # type: ignore[arg-type]
     for name, state, start in zip(model.states, model.states.values(), x0, strict=True):
-        if model.x0 is not None and start != np.clip(start, state.min, state.max):
+        if model.x0 is not None and not _within(start, state):
             raise Mistake(f"starts `{name}` at {start:g}, outside its `min` and `max`", "x0")
     return Linear(
         continuous=model.time == "continuous",
@@ -117,6 +118,10 @@ def _read(model: MatrixModel) -> Linear:
         u=np.zeros(p),
         constants=np.zeros(0),
     )
+
+
+def _within(value: float, state: State) -> bool:
+    return (state.min is None or state.min <= value) and (state.max is None or value <= state.max)
 
 
 class PresetForm:

@@ -1,5 +1,6 @@
 """A group's design as plain data, for `kfstream check` and the page."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -49,12 +50,14 @@ def explain(model: GroupModel) -> dict[str, Any]:
         **({"kalman_bucy_gain": None} if linear.continuous else {}),
         "warnings": model.warnings,
     }
-    if linear.finite:
-        report |= _structure(model)
-        if not learnt and np.isfinite(system.A).all() and np.isfinite(system.Q).all():
-            report |= _steady_filter(model)
-        if not learnt and linear.continuous and report["detectable"]:
-            report["kalman_bucy_gain"] = _kalman_bucy_gain(model)
+    # What overflows is left as None.
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        if linear.finite:
+            report |= _structure(model)
+            if not learnt and np.isfinite(system.A).all() and np.isfinite(system.Q).all():
+                report |= _steady_filter(model)
+            if not learnt and linear.continuous and report["detectable"]:
+                report["kalman_bucy_gain"] = _kalman_bucy_gain(model)
     return {key: _plain(value) for key, value in report.items()}
 
 
@@ -118,7 +121,7 @@ def _steady_filter(model: GroupModel) -> dict[str, Any]:
 
 def _steps_to_settle(error_step: FloatArray, radius: float, variances: FloatArray) -> float:
     """Return the steps in which the error's slowest mode falls to 2%."""
-    if radius >= 1 - 1e-13:
+    if not radius < 1 - 1e-13:
         return math.inf
     steps = math.ceil(math.log(_SETTLED) / math.log(radius)) if radius else 1
     # A deadbeat observer has no slow mode, yet takes up to a step for each state.

@@ -118,8 +118,9 @@ def test_a_state_leaves_its_bound_when_its_rate_turns():
     np.testing.assert_allclose(plant.step(np.zeros(1), np.zeros(0), 0.0)[0], [2], rtol=1e-5)
 
 
-def test_a_state_that_runs_away_within_the_step_is_nan():
-    assert np.isnan(Plant(rates(2, x="x^2")).step(np.ones(1), np.zeros(0), 0.0)[0]).all()
+@pytest.mark.parametrize("step", [1.1, 2, 50, 1000])
+def test_a_state_that_runs_away_within_the_step_is_nan(step):
+    assert np.isnan(Plant(rates(step, x="x^2")).step(np.ones(1), np.zeros(0), 0.0)[0]).all()
 
 
 def test_a_daily_cycle_is_followed_at_real_epoch_times():
