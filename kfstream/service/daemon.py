@@ -222,6 +222,7 @@ class Daemon:
             self._refuse_reload(error)
             return
         self._subscriber.set_topics(prepared.config.subscriptions)
+        self._on_progress()
         self.runtime.condition.reloads += 1
         self.runtime.condition.reload_error = ""
         logger.info("reloaded %s", prepared.config.path)

@@ -73,8 +73,5 @@ class Recovery:
             self.streams += [stream for stream, _ in items]
             events = self._runtime.engine.restore(items)
             self._pipeline.publish(self._runtime.announce(events))
-            groups = self._runtime.config.streams
-            self._checkpoints.include(event.stream for event in events)
-            self._checkpoints.include(s for s in due if s.partition("/")[0].partition("#")[0] not in groups)
             self._checkpoints.shared.update(stream for stream, _ in items if "#" in stream)
             yield
