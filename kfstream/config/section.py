@@ -59,8 +59,6 @@ class Section(BaseModel):
 def _unknown_key(key: str, advice: str) -> str:
     if ":" in key:
         return f"unknown key `{key.partition(':')[0]}:...`. A colon needs a space after it."
-    if key.count(")") > key.count("("):
-        return f"unknown key `{key}`. Inside {{...}}, put quotes around an expression that has a comma."
     return f"unknown key `{key}`. {advice}"
 
 

@@ -174,8 +174,7 @@ class _Parser:
 
     def _close(self, opening: _Token) -> None:
         if self._next.kind == "end":
-            hint = "Inside {...}, put quotes around an expression that has a comma"
-            raise self._error(f"this bracket is never closed. {hint}", opening)
+            raise self._error("this bracket is never closed", opening)
         if self._next.text != ")":
             raise self._unexpected()
         self._take()

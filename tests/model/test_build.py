@@ -84,7 +84,7 @@ def gain(setting):
         (EQUATIONS, [("noise: 0.01}", "noise: 0.01, level: 1}")], 3, "already a name in `states`"),
         (EQUATIONS, [("noise: 0.01}", "noise: 0.01, k-2: 1}")], 3, "could not spell"),
         (EQUATIONS, [("area: 0.1", "area: 0")], 7, "no finite value"),
-        (EQUATIONS, [("-fall", "min(fall, 1)")], 7, "put quotes around"),
+        (EQUATIONS, [("-fall", "min(fall, 1)")], 7, "in quotes"),
         (EQUATIONS, [("noise: 0.01", "noise: 0")], 10, "must be above zero"),
         (EQUATIONS, [("0.001", "-0.001")], 7, "cannot be negative"),
         (EQUATIONS, [("initial: 0", "initial: first")], 8, "needs a measurement with `equals: outflow`"),
