@@ -57,8 +57,14 @@ def take_health(out: Outbox, roster: Roster, group: GroupConfig, model: GroupMod
         measurements = {}
         for j, name in enumerate(model.measurements):
             samples, ljung_box, nis, bias = numbers[place][j]
-            defined = map(_defined, (ljung_box, chances[place][j], nis, bias))
-            measurements[name] = MeasurementHealth(int(samples), *defined, rejected[place][j])  # type: ignore[call-arg]
+            measurements[name] = MeasurementHealth(
+                int(samples),
+                _defined(ljung_box),
+                _defined(chances[place][j]),
+                _defined(nis),
+                _defined(bias),
+                rejected[place][j],
+            )
             if codes[place][j]:
                 findings += advise(codes[place][j], name, monitors[place, j], group, model, nis=nis, bias=bias)
         reports.append(Health(roster.names[row], time_ns / 10**9, VERDICTS[verdict], findings, measurements, resets))

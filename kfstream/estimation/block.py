@@ -18,7 +18,7 @@ from numba.extending import NativeValue, infer_getattr, intrinsic, models, regis
 _WORD = ir.IntType(64)
 
 
-class BlockType(types.Type):  # type: ignore[misc]
+class BlockType(types.Type):
     def __init__(self, label: str, fields: tuple[tuple[str, Any, int], ...]) -> None:
         self.fields = {name: (kind, word) for name, kind, word in fields}
         super().__init__(f"{label}_{hashlib.sha256(repr(fields).encode()).hexdigest()[:12]}")

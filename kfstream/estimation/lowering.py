@@ -11,6 +11,7 @@ from typing import Any
 
 from numba.core import compiler, lowering, typed_passes, types
 from numba.core.compiler_machinery import register_pass
+from numba.core.types.containers import BaseTuple
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
@@ -38,7 +39,7 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
     def _element(self, array: Any, index: Any) -> Any:
         """Return the address of one element of a contiguous array; None for any other kind of indexing."""
         kind, index_kind = self.typeof(array.name), self.typeof(index.name)
-        kinds = tuple(index_kind) if isinstance(index_kind, types.BaseTuple) else (index_kind,)
+        kinds = tuple(index_kind) if isinstance(index_kind, BaseTuple) else (index_kind,)
         if not (isinstance(kind, types.Array) and kind.layout == "C" and kind.aligned and kind.ndim == len(kinds)):
             return None
         if not all(isinstance(part, types.Integer) and getattr(part, "literal_value", 0) >= 0 for part in kinds):
@@ -47,7 +48,7 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
         model = self.context.data_model_manager[kind]
         offset = None
         for axis, part in enumerate(kinds):
-            place = builder.extract_value(given, axis) if isinstance(index_kind, types.BaseTuple) else given
+            place = builder.extract_value(given, axis) if isinstance(index_kind, BaseTuple) else given
             place = self.context.cast(builder, place, part, types.intp)
             if offset is not None:
                 length = builder.extract_value(model.get(builder, whole, "shape"), axis)

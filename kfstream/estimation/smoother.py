@@ -161,7 +161,7 @@ def smooth(f: Filter, traces: FloatArray, states: int) -> tuple[FloatArray, Floa
     """
     state, covariance = np.empty((len(traces), states)), np.empty((len(traces), states, states))
     if len(traces):
-        _smooth_all(f, np.require(traces, np.float64, "CW"), state, covariance)
+        _smooth_all(f, np.require(traces, np.float64, ["C", "W"]), state, covariance)
         if traces.flags.writeable:
             n = f.n
             traces[0, :n] = f.x_next
@@ -171,4 +171,4 @@ def smooth(f: Filter, traces: FloatArray, states: int) -> tuple[FloatArray, Floa
 
 def deviations(covariance: FloatArray) -> FloatArray:
     """Return the standard deviations of covariances: (steps, n, n)."""
-    return np.sqrt(np.maximum(np.einsum("tii->ti", covariance), 0.0))
+    return np.asarray(np.sqrt(np.maximum(np.einsum("tii->ti", covariance), 0.0)))
