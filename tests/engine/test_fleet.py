@@ -142,8 +142,9 @@ def reloaded(change, by_snapshot):
 def test_a_retuned_stream_keeps_its_state(change, by_snapshot):
     feed, events = reloaded(change, by_snapshot)
     row, rate = feed.row(102), feed.models["s"].states.index("v")
+    slip = 2.1 if change.get("step") == "2s" else 1  # A coarser grid moves the state by up to half a step.
     assert events == feed.resets == []
-    assert (row.state[1 - rate], row.state[rate]) == (pytest.approx(204, abs=1), pytest.approx(2, abs=0.2))
+    assert (row.state[1 - rate], row.state[rate]) == (pytest.approx(204, abs=slip), pytest.approx(2, abs=0.2))
     assert row.std[rate] < 0.1
     assert min(feed.times) > 99
 
