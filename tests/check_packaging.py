@@ -105,7 +105,8 @@ def check(name, requirement, folder):
 
 
 def main():
-    source = f"git+{REPOSITORY.as_uri()}"
+    # Older releases of pip refuse a URL with no host in a requirement.
+    source = REPOSITORY.as_uri().replace("file://", "git+file://localhost")
     with tempfile.TemporaryDirectory(prefix="kfstream-package-") as name:
         folder = Path(name)
         pip(sys.executable, "wheel", "--no-deps", "--wheel-dir", folder, source)

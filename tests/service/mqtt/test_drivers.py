@@ -44,8 +44,7 @@ async def test_auto_takes_the_batch_driver_for_mqtt_5(mosquitto, caplog):
     assert "(MQTT 5, batch driver)" in caplog.text
 
 
-async def test_auto_falls_back_for_a_broker_that_knows_only_3_1_1(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(drivers, "PROBE_S", 0.2)
+async def test_auto_falls_back_for_a_broker_that_knows_only_3_1_1(tmp_path, caplog):
     caplog.set_level(logging.INFO)
     with EmbeddedBroker(tmp_path) as server:
         async with Subscriber(address(server), ["plant/#"], client_id="a") as inbox:
@@ -54,10 +53,29 @@ async def test_auto_falls_back_for_a_broker_that_knows_only_3_1_1(tmp_path, capl
                 await outbox.wait_delivered(outbox.publish(numbered(50)))
             assert numbers(await collect(inbox, 50)) == list(range(50))
         assert "(MQTT 3.1.1, aiomqtt driver)" in caplog.text
-        monkeypatch.setattr(drivers, "CONNECT_TIMEOUT_S", 0.2)
         async with Publisher(address(server, driver="batch")) as outbox:
             with pytest.raises(BrokerError, match="version of MQTT"):
                 await outbox.ready()
+    assert server.log == ""
+
+
+@pytest.mark.parametrize("driver", ["auto", "aiomqtt"])
+@pytest.mark.parametrize("answer", [b"", b"\x20\x02\x00\x01", None], ids=["silence", "refusal", "hang-up"])
+async def test_auto_falls_back_however_mqtt_5_is_turned_away(driver, answer, monkeypatch):
+    monkeypatch.setattr(drivers, "PROBE_S", 0.2)
+
+    async def serve(reader, writer):
+        with contextlib.suppress(ConnectionError), contextlib.closing(writer):
+            reply = answer if b"MQTT\x05" in await reader.read(1000) else b"\x20\x02\x00\x00"
+            if reply is not None:
+                writer.write(reply)
+                await reader.read()
+
+    async with await asyncio.start_server(serve, "127.0.0.1") as server:
+        broker = Broker("127.0.0.1", server.sockets[0].getsockname()[1], driver=driver)
+        async with Publisher(broker) as outbox:
+            await outbox.ready()
+            assert outbox._link.description == "MQTT 3.1.1, aiomqtt driver"
 
 
 @both_drivers
