@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+_PROPERTIES = ("observable", "detectable", "controllable")
 _Grid = Sequence[Sequence[float | None]]
 
 
@@ -37,6 +38,8 @@ def _heading(name: str, report: dict[str, Any]) -> str:
 def _describe(report: dict[str, Any]) -> Iterator[str]:
     if report["operating_point"]:
         yield "Linearised at " + ", ".join(f"{name} = {value:g}" for name, value in report["operating_point"].items())
+    if report["assumed"]:
+        yield f"This assumes values for {', '.join(report['assumed'])}: set `initial` or `default` to choose them."
     if report["observable"] is not None:
         yield ""
         yield from _align(list(_verdicts(report)), numbers=False)
@@ -63,14 +66,18 @@ def _describe(report: dict[str, Any]) -> Iterator[str]:
 
 
 def _verdicts(report: dict[str, Any]) -> Iterator[list[str]]:
-    for title, key, fault in (
-        ("Observable", "unobservable_states", "no: the measurements cannot determine {}"),
-        ("Detectable", "undetectable_states", "no: an error in {} never dies away"),
-        ("Controllable", "uncontrollable_states", "no: the inputs cannot steer {}, which an estimate does not need"),
-    ):
-        if title == "Controllable" and not report["inputs"]:
-            fault = "no: the model has no inputs"
-        yield [title, fault.format(", ".join(report[key])) if report[key] else "yes"]
+    hidden, lasting, unmoved = (", ".join(report[f"un{what}_states"]) for what in _PROPERTIES)
+    if not hidden:
+        yield from (["Observable", "yes"], ["Detectable", "yes"])
+    elif report["observable_in_motion"]:
+        yield ["Observable", f"not at this point, which hides {hidden}; yes once the plant or its inputs move"]
+        yield ["Detectable", "not at this point" if lasting else "yes"]
+    else:
+        yield ["Observable", f"no: the measurements cannot determine {hidden}"]
+        fading = f"yes: an error in {hidden} dies away by itself"
+        yield ["Detectable", f"no: an error in {lasting} never dies away" if lasting else fading]
+    reason = f"the inputs cannot steer {unmoved}" if report["inputs"] else "the model has no inputs"
+    yield ["Controllable", f"no: {reason} (no harm to an estimate)" if unmoved else "yes"]
     if report["R"] is None:
         yield ["Gain", "follows from the noise that each stream learns"]
     elif report["gain"] is None:

@@ -84,6 +84,8 @@ class Form(Protocol):
     feedthrough: tuple[bool, ...]
     unused: tuple[str, ...]
     """The inputs and parameters that nothing reads."""
+    assumed: tuple[str, ...]
+    """The states and inputs whose values at the initial point matter, but come only with the data."""
 
     def linear(self, parameters: Mapping[str, float], dt: float, *, variation: int = 0) -> Linear:
         """Return the model at its initial point, or with `variation` at one of many ordinary points nearby."""

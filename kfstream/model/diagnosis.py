@@ -36,7 +36,7 @@ def diagnose(model: GroupModel) -> list[str]:
         return [OVERFLOW, *warnings]
 
 
-def _seen_as_it_moves(model: GroupModel) -> bool:
+def seen_as_it_moves(model: GroupModel) -> bool:
     """Whether what is hidden at the initial point shows once the states, inputs and time vary."""
     if model.form.kind == "linear":
         return False
@@ -54,7 +54,7 @@ def _about_sight(model: GroupModel) -> Iterator[str]:
     unseen = model.linear.unseen
     if not unseen.lasting.any() or model.spec.gain == Gain.NONE:
         return
-    if _seen_as_it_moves(model):
+    if seen_as_it_moves(model):
         names = listed(model.states, unseen.lasting)
         yield f"{names} can be estimated only while the plant or its inputs move, and not at the initial point alone."
     elif model.form.kind != "linear":

@@ -8,7 +8,7 @@ import numpy as np
 
 from kfstream.config import EquationModel
 from kfstream.config.section import Mistake
-from kfstream.estimation.spec import FloatArray
+from kfstream.estimation.spec import BoolArray, FloatArray
 from kfstream.estimation.tape import Equations, Op, make_equations
 from kfstream.model.description import DEFAULT_INITIAL_STD, Linear
 from kfstream.model.matrices import variance
@@ -39,6 +39,10 @@ class EquationForm:
         self.feedthrough = tuple(node in by_measurements for node in s.inputs)
         named = [*zip(text.inputs, s.inputs, strict=True), *s.parameters.items()]
         self.unused = tuple(name for name, node in named if node not in used)
+        slopes = [slope for gradient in s.gradients for by, slope in gradient.items() if by != s.time]
+        matter = set(s.graph.needed(slopes + s.process_stds + s.sensor_stds))
+        variables = zip(text.states + text.inputs, s.states + s.inputs, self._is_known(), strict=True)
+        self.assumed = tuple(name for name, node, known in variables if node in matter and not known)
 
     def tape(self, limits: FloatArray, dt: float, *, unscented: bool) -> Equations | None:
         s = self._symbolic
@@ -88,7 +92,7 @@ class EquationForm:
                 stds[i] = fixed[settings[keys]]
         return x0, np.diag(stds**2)
 
-    def _is_known(self) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+    def _is_known(self) -> BoolArray:
         """For each state and then each input, whether the config gives its first value."""
         states = [first is False or i not in self.measured for i, first in enumerate(self.first)]
         return np.concatenate([np.array(states), ~np.isnan(self._defaults)])

@@ -8,7 +8,7 @@ import numpy as np
 from kfstream.config import GivenGain
 from kfstream.config.section import Mistake
 from kfstream.errors import UserError
-from kfstream.estimation.placement import butterworth_poles, movable_poles, place_observer
+from kfstream.estimation.placement import ComplexArray, butterworth_poles, movable_poles, place_observer
 from kfstream.estimation.riccati import discrete_riccati, kalman_gain
 from kfstream.estimation.spec import System
 from kfstream.model.description import Linear
@@ -59,7 +59,7 @@ def with_given_gain(system: System, linear: Linear, gain: GivenGain, dt: float, 
     return replace(system, K=np.pad(np.ascontiguousarray(K), ((0, len(system.A) - n), (0, 0))))
 
 
-def _z_poles(gain: GivenGain, dt: float, order: int) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:
+def _z_poles(gain: GivenGain, dt: float, order: int) -> ComplexArray:
     if gain.z_poles is not None:
         poles = np.array(gain.z_poles, dtype=np.complex128)
         if (np.abs(poles) >= 1).any():

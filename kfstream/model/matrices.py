@@ -63,6 +63,7 @@ def _shape(matrix: FloatArray) -> str:
 
 class MatrixForm:
     kind = "linear"
+    assumed: tuple[str, ...] = ()
 
     def __init__(self, model: MatrixModel) -> None:
         self._linear = linear = _read(model)
@@ -128,6 +129,7 @@ class PresetForm:
     """A random walk, or its integral. `auto` is the latter, with unit noise that the filter scales as it learns."""
 
     kind = "linear"
+    assumed: tuple[str, ...] = ()
     measured: tuple[int, ...] = (0,)
     feedthrough: tuple[bool, ...] = ()
     unused: tuple[str, ...] = ()

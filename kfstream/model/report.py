@@ -17,9 +17,11 @@ from kfstream.estimation.riccati import (
 from kfstream.estimation.spec import BoolArray, FloatArray, Gain, Learning
 from kfstream.estimation.structure import unreachable
 from kfstream.model.description import GroupModel
+from kfstream.model.diagnosis import seen_as_it_moves
 
 _SETTLED = 0.02
-_STRUCTURE = ("observable", "detectable", "controllable", "unobservable_states", "undetectable_states")
+_VERDICTS = ("observable", "observable_in_motion", "detectable", "controllable")
+_AT_FAULT = ("unobservable_states", "undetectable_states", "uncontrollable_states")
 _STEADY = ("gain", "predictor_gain", "predicted_covariance", "corrected_covariance", "eigenvalues", "settling_time")
 
 
@@ -40,13 +42,14 @@ def explain(model: GroupModel) -> dict[str, Any]:
         "units": model.units,
         "parameters": model.parameters,
         "operating_point": None if model.form.kind == "linear" else dict(point),
+        "assumed": model.form.assumed,
         "A": system.A[:n, :n],
         "B": system.B[:n],
         "C": system.C[:, :n],
         "D": system.D,
         "Q": None if learnt else noise,
         "R": None if learnt else system.R,
-        **dict.fromkeys((*_STRUCTURE, "uncontrollable_states", *_STEADY, "std", "improvement")),
+        **dict.fromkeys((*_VERDICTS, *_AT_FAULT, *_STEADY, "std", "improvement")),
         **({"kalman_bucy_gain": None} if linear.continuous else {}),
         "warnings": model.warnings,
     }
@@ -80,6 +83,7 @@ def _structure(model: GroupModel) -> dict[str, Any]:
     unseen, unmoved = linear.unseen, unreachable(linear.A, linear.B, linear.continuous)
     return {
         "observable": not unseen.states.any(),
+        "observable_in_motion": not unseen.states.any() or seen_as_it_moves(model),
         "detectable": not unseen.lasting.any(),
         "controllable": not unmoved.states.any(),
         "unobservable_states": named(unseen.states),

@@ -110,3 +110,14 @@ def test_auto_claims_no_gain_before_it_has_learnt_one(check):
     text = edited(MATRICES, ("model: m", "model: auto"), ("height: h", "value: h"))
     assert check(text, "--json")["gain"] is None
     assert "learns" in check(text)
+
+
+def test_a_state_that_only_an_assumed_input_hides_is_not_called_hidden_for_good():
+    model = {
+        "inputs": ["thrust", "wind"],
+        "states": {"speed": {"rate": "thrust*tilt + wind"}, "tilt": {"rate": "-tilt", "process_std": 1}},
+        "measurements": {"y": {"equals": "speed", "sensor_std": 1}},
+    }
+    report = explain(model_of(model))
+    assert (report["observable"], report["observable_in_motion"], report["assumed"]) == (False, True, ["thrust"])
+    assert explain(model_of({**model, "inputs": {"thrust": {"default": 9}, "wind": {}}}))["observable"]
