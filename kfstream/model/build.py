@@ -19,6 +19,8 @@ from kfstream.model.matrices import MatrixForm, PresetForm
 
 MAX_NAMES: Final = 200
 """Of states, of inputs, and of measurements."""
+MAX_HORIZON: Final = 10_000
+"""In steps, and no more than the longest gap that a nonlinear model predicts across."""
 
 _PERIODS: Final = {None: 0.0, "degrees": 360.0, "radians": 2 * math.pi}
 
@@ -79,6 +81,7 @@ class _Builder:
             system_of[stream] = places.setdefault(tuple(values.values()), len(systems))
             if system_of[stream] == len(systems):
                 systems.append(self._system(values, ("overrides", self._as_written(stream)))[1])
+        self._check_horizons()
         measurements = model.measurements.values()
         return GroupModel(
             states=form.states,
@@ -93,6 +96,18 @@ class _Builder:
             form=form,
             linear=linear,
         )
+
+    def _check_horizons(self) -> None:
+        """Each published step goes through these one step at a time; only a linear forecast can leap."""
+        group = self._group
+        for key, duration_ns in (
+            ("smooth", group.smooth_ns),
+            ("forecast", self._form.kind != "linear" and group.forecast_ns),
+        ):
+            if duration_ns and duration_ns > MAX_HORIZON * group.step_ns:
+                raise self._error(
+                    (key,), f"may be up to {MAX_HORIZON:,} steps for this model. Shorten it, or lengthen `step`."
+                )
 
     def _error(self, keys: Keys, message: str) -> Exception:
         return self._config.error(("streams", self._group.name, *keys), message)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
+from kfstream.config import ConfigError
 from tests.support.feed import T0, Feed
 
 A = np.array([[0.95, 0.2, 0], [-0.1, 0.9, 0.1], [0, 0, 1]])
@@ -107,3 +108,10 @@ def test_fixed_interval_smoother_in_parts_and_across_a_stale_stretch(samples):
     np.testing.assert_allclose(
         np.vstack([early[1], late[1]]), deviations(expected.smoothed_state_cov)[steps], rtol=1e-9
     )
+
+
+def test_a_lag_of_too_many_steps_is_refused_but_a_linear_forecast_leaps(samples):
+    with pytest.raises(ConfigError, match="up to 10,000 steps"):
+        Feed(config("smooth: 3h"))
+    _, state, _ = run(config("forecast: 1000d"), samples).rows[-1].forecast
+    assert state[:2] == pytest.approx(np.linalg.solve(np.eye(2) - A[:2, :2], A[:2, 2] * state[2]))
