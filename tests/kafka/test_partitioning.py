@@ -121,7 +121,7 @@ def test_sparkplug_aliases_outlast_their_worker(rig):
 
 def test_the_wall_clock_waits_for_a_backlog_that_is_still_in_a_feed(rig):
     rig.kafka.create_topic(rig.topic("feed"), 2)
-    streams = {"tanks": TANKS["tanks"] | {"stale_after": "1d"}}
+    streams = {"tanks": TANKS["tanks"] | {"stale_after": "1d", "wait": "100ms"}}
     rig.configure(streams, {"feeds": rig.topic("feed")}, clock="wall", catch_up="5min")
     writer, start = rig.writer("feed"), int(time.time()) - 5000
     for step in range(5000):

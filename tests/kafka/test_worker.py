@@ -98,7 +98,7 @@ def test_records_deleted_before_they_were_read_are_counted(rig):
 
 
 def test_the_wall_clock_waits_for_a_backlog_and_then_moves_on_through_a_takeover(rig):
-    rig.configure({"tanks": TANKS["tanks"] | {"step": "100ms", "stale_after": "1h"}}, clock="wall")
+    rig.configure({"tanks": TANKS["tanks"] | {"step": "100ms", "stale_after": "1h", "wait": "100ms"}}, clock="wall")
     rig.kafka.create_topic(rig.topic("samples"), 4)
     writer, start = rig.writer(), int(time.time()) - 600
     # More than one transaction's worth, so that the clock has its chances.
@@ -122,6 +122,24 @@ def test_the_wall_clock_waits_for_a_backlog_and_then_moves_on_through_a_takeover
         assert [round((row["time"] - start) * 10) for row in rows] == list(range(len(rows)))
         assert {row["status"] for row in rows[:6000]} == {"warming", "ok"}
         assert {row["status"] for row in rows[6000:]} == {"coasting"}
+
+
+def test_a_record_that_was_held_up_for_long_repeats_no_step(rig):
+    rig.configure({"tanks": TANKS["tanks"] | {"step": "100ms", "stale_after": "1h"}}, clock="wall")
+    first, writer, estimates = rig.worker().wait_for_partitions(4), rig.writer(), rig.reader()
+    writer.write("tanks/t1", {"t": time.time(), "v": 1}, "plant/t1/level")
+    writer.flush()
+    estimates.wait_for(3)
+    first.stop()
+    long_ago = int(time.time()) - 600
+    writer.write("tanks/t1", {"t": long_ago, "v": 1}, "plant/t1/level", timestamp=long_ago * 1000)
+    writer.flush()
+
+    second = rig.worker().wait_for_partitions(4)
+    wait_until(lambda: second.metric("kfstream_samples_dropped_total", reason="late") == 1)
+    assert second.metric("kfstream_resets_total") == 0
+    times = [row["time"] for row in estimates.json()]
+    assert times == sorted(set(times))
 
 
 def test_a_forgotten_stream_leaves_neither_state_nor_health(rig):

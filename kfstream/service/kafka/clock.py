@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from kfstream.estimation.spec import IntArray
+
 
 @dataclass(slots=True)
 class Clock:
@@ -13,6 +17,8 @@ class Clock:
     catch_up_ns: int
     now_ns: int | None = None
     """None until the first backlog has drained."""
+    reached_ns: int = 0
+    """The latest time that the streams have been shown, by this worker or an earlier one."""
     _goal: tuple[int, int] | None = None
 
     def sight(self, time_ns: int, end: int) -> None:
@@ -30,3 +36,14 @@ class Clock:
         elif arrival_ns is not None and wall_ns - time_ns > self.catch_up_ns:
             # In a long backlog, time passes as it did when the records arrived, so that silent sensors are noticed.
             self.now_ns = max(self.now_ns or 0, min(arrival_ns, time_ns))
+        self.reached_ns = max(self.reached_ns, self.now_ns or 0)
+
+    def receive(self, arrivals_ns: IntArray, wall_ns: int) -> IntArray:
+        """Return when records count as received: on arrival, unless the streams have been shown a later time.
+
+        A bridge or a feed can hold a record up for long. Its old arrival would look to the engine like a host's
+        clock that was set back, and the engine would publish those steps again.
+        """
+        received_ns = np.maximum.accumulate(np.maximum(arrivals_ns, min(self.reached_ns, wall_ns)))
+        self.reached_ns = int(received_ns[-1])
+        return received_ns

@@ -4,6 +4,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Final
 
 from confluent_kafka import Message as Record
@@ -28,7 +29,8 @@ from kfstream.service.kafka.state import Shelf
 from kfstream.service.kafka.transactions import BY_KEY, NOW, Headers, Write
 
 DECODER: Final = "#decoder"
-"""The key of a partition's decoder in the state topic. No stream's id starts with `#`."""
+CLOCK: Final = "#clock"
+"""Keys in the state topic, beside those of the streams. No stream's id starts with `#`."""
 
 _RESTORED_AT_ONCE: Final = 2000
 
@@ -137,6 +139,8 @@ class Shard(Lane):
         if (saved := snapshots.pop(DECODER, None)) is not None:
             self._decoder.restore(saved)
             self._decoder_saved = saved
+        if (reached := snapshots.pop(CLOCK, b"")).isdigit():
+            self.clock.reached_ns = int(reached[:19])
         items = list(snapshots.items())
         for name, _ in items:
             if "#" not in name and self._runtime.router.home(name) != self.partition.number:
@@ -169,6 +173,7 @@ class Shard(Lane):
         for records in decoded.records:
             ours = router.only_at_home(records, *here) if mixed else records
             if ours.streams:
+                ours = replace(ours, received_ns=self.clock.receive(ours.received_ns, time.time_ns()))
                 self._publish(self._runtime.observe(self.engine.ingest(ours)))
 
     def advance(self, most_writes: int) -> None:
@@ -185,6 +190,7 @@ class Shard(Lane):
         if changed := self.engine.take_changed():
             for name, snapshot in zip(changed, self.engine.snapshots(changed), strict=True):
                 self.writes += self.shelf.put(name, snapshot)
+            self.writes += self.shelf.put(CLOCK, b"%d" % self.clock.reached_ns)
         if self._decoded and (snapshot := self._decoder.snapshot()) != self._decoder_saved:
             self.writes += self.shelf.put(DECODER, snapshot)
             self._decoder_saved = snapshot
