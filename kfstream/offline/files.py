@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
@@ -15,7 +16,7 @@ def refuse_overwriting(inputs: Iterable[Path | None], outputs: Iterable[Path | N
     """Raise if an output would replace an input or another output."""
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     for path in outputs:
-        if path is None or (os.path.exists(path) and not os.path.isfile(path)):
+        if path is None or _is_special(path):
             continue
         if role := taken.get(os.path.realpath(path)):
             raise UserError(f"{'standard output' if str(path) == '-' else path} is already {role}: choose another file")
@@ -25,26 +26,34 @@ def refuse_overwriting(inputs: Iterable[Path | None], outputs: Iterable[Path | N
 @contextlib.contextmanager
 def written(path: Path | None) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only once it is whole. None and `-` are standard output."""
-    if path is None or str(path) == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-        return
-    # A pipe or a device cannot be replaced, and is written as it is.
-    special = os.path.exists(path) and not os.path.isfile(path)
-    target = Path(os.path.realpath(path))
-    draft = path if special else target.parent / f".{target.name[:100]}.{os.getpid()}.part"
+    piped = path is None or str(path) == "-"
     try:
-        with draft.open("wb") as file:
-            yield file
-        if not special:
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
+        if path is None or piped:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        else:
+            # A pipe or a device cannot be replaced, and is written as it is.
+            with path.open("wb") if _is_special(path) else _draft_of(Path(os.path.realpath(path))) as file:
+                yield file
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise UserError(f"cannot write {path}: {error.strerror}") from None
+        raise UserError(f"cannot write {'to standard output' if piped else path}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def _draft_of(target: Path) -> Iterator[BinaryIO]:
+    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
+    try:
+        with draft.open("xb") as file:
+            yield file
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
     finally:
-        if not special:
-            with contextlib.suppress(OSError):
-                draft.unlink()
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _is_special(path: Path) -> bool:
+    return os.path.exists(path) and not os.path.isfile(path)

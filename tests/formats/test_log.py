@@ -215,6 +215,15 @@ def test_counts_that_are_really_dates(read):
     assert read(timed(["45717.5", "45718.5"])).times == [45717.5, 45718.5]
 
 
+@pytest.mark.parametrize("name", ["Time (ms)", "t_min", "millis"])
+def test_a_header_that_names_another_unit_than_seconds_is_asked_about(read, name):
+    with pytest.raises(UserError, match=r"time\.unit"):
+        read(f"{name},y\n1500,1\n", f"{{topic: a, time: {name}, fields: {{value: y}}}}")
+    assert read(
+        f"{name},y\n1500,1\n", f"{{topic: a, time: {{path: {name}, unit: ms}}, fields: {{value: y}}}}"
+    ).times == [1.5]
+
+
 @pytest.mark.parametrize("path", ["Date", "Time", "[Date, Time]"])
 def test_a_date_and_a_clock_in_two_columns(read, path):
     source = f"{{topic: a, time: {{path: {path}}}, fields: {{value: y}}}}"

@@ -22,6 +22,9 @@ from kfstream.records import MAX_TIME_NS
 
 _QUARTER_S = 900
 _DOTTED_CLOCK = re.compile(r"\s*\d\d?\.\d\d\.\d\d\s*")
+_UNIT_IN_NAME = re.compile(
+    r"(?i)(?:^|[ _(\[/])([mu\u00b5\u03bcn]s|msec|millis\w*|micros\w*|min|minutes?|hr?|hours?|days?)[)\]]?$"
+)
 _CLOCK_NAMES = ("time", "uhrzeit", "zeit", "ora", "hora", "heure", "tid")
 _NEAR = timedelta(hours=6)
 _SPREADSHEET_1970 = 25_569
@@ -103,19 +106,25 @@ class TimeColumn:
         if not cells:
             return "numbers" if self._config.unit_ns else "dates"
         if (halves := _halves(cells)) is not None:
+            if halves == "clock":
+                self._table.notes.add(f"{self.label} has no dates; it is read as hours:minutes from 1970-01-01")
             return "clocks" if halves == "clock" else "dates"
         counts = self._numbers.read(cells)
         counts = np.unique(counts[np.isfinite(counts)])
         if self._config.unit_ns is None and len(counts):
-            self._refuse_disguised_dates(counts, cells[0])
+            self._refuse_doubtful_seconds(counts, cells[0])
             if _are_spreadsheet_days(counts, self._step_ns):
                 self._table.notes.add(f"{self.label} is read as a spreadsheet's days; if it is not, set time.unit")
                 return "days"
         return "numbers" if len(counts) else "dates"
 
-    def _refuse_disguised_dates(self, counts: NDArray[np.float64], example: str) -> None:
+    def _refuse_doubtful_seconds(self, counts: NDArray[np.float64], example: str) -> None:
         if self._numbers.unit not in (None, "", "s"):
             raise UserError(f"{self.label} has {quoted(example)}: say what one count is worth with time.unit")
+        column = self._columns[0]
+        named = _UNIT_IN_NAME.search(self._table.layout.names[column]) if isinstance(column, int) else None
+        if named and np.abs(counts).max() < 1e11:
+            raise UserError(f"{self.label} seems to count {named[1]}: say what one count is worth with time.unit")
         for length, written in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
             if (
                 len(example.strip()) == length
