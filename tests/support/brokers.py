@@ -89,7 +89,7 @@ class BrokerProcess:
 
 
 class EmbeddedBroker(BrokerProcess):
-    """The demo's broker: MQTT 3.1.1 only, slow, and it forgets sessions."""
+    """The demo's broker: MQTT 3.1.1 only, and slow. It forgets sessions, and the last words of a client that leaves."""
 
     def _command(self):
         return [sys.executable, "-m", "kfstream.service.demo.broker", str(self.port)]

@@ -93,6 +93,9 @@ class Broker:
         except OSError as error:
             cause = "it holds no certificate in PEM form" if isinstance(error, ssl.SSLError) else error.strerror
             raise BrokerError(f"cannot use the CA file {self.ca_file}: {cause}") from None
+        if self.ca_file is not None:
+            # From 3.13 on, Python would refuse most home-made authorities, for lack of a key-usage extension.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if self.cert_file is not None:
             try:
                 # With no password at all, OpenSSL would ask for one on the terminal.

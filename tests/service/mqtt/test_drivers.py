@@ -50,8 +50,8 @@ async def test_auto_falls_back_for_a_broker_that_knows_only_3_1_1(tmp_path, capl
         async with Subscriber(address(server), ["plant/#"], client_id="a") as inbox:
             await inbox.ready()
             async with Publisher(address(server), status_topic="status") as outbox:
-                await outbox.wait_delivered(outbox.publish(numbered(50)))
-            assert numbers(await collect(inbox, 50)) == list(range(50))
+                outbox.publish(numbered(50))
+                assert numbers(await collect(inbox, 50)) == list(range(50))
         assert "(MQTT 3.1.1, aiomqtt driver)" in caplog.text
         async with Publisher(address(server, driver="batch")) as outbox:
             with pytest.raises(BrokerError, match="version of MQTT"):
