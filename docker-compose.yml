@@ -44,7 +44,6 @@ services:
     command: [simulate, /etc/kfstream/kfstream.yaml, --publish, --streams, "t1,t2,t3,t4", --input, "pump=square(2,4,4min)"]
     volumes:
       - ./deploy/kfstream:/etc/kfstream:ro
-    environment: {KFSTREAM_CACHE_DIR: /tmp/cache}
     init: true
     healthcheck: {disable: true}
 

@@ -32,7 +32,7 @@ def describe_model(group: GroupConfig, model: GroupModel, stream: str, gain: Flo
             {"name": name, "unit": model.units.get(name) or None, "state": _measured_state(group, model, j)}
             for j, name in enumerate(model.measurements)
         ],
-        "inputs": list(model.inputs),
+        "inputs": [{"name": name, "unit": model.units.get(name) or None} for name in model.inputs],
         "definition": as_yaml(written),
     }
 
@@ -51,7 +51,7 @@ def _measured_state(group: GroupConfig, model: GroupModel, j: int) -> str | None
 def as_yaml(content: dict[str, Any]) -> str:
     """Write config the way people do, with each innermost mapping and each matrix on a line."""
     yaml, text = YAML(), io.StringIO()
-    yaml.default_flow_style, yaml.width = False, 100
+    yaml.default_flow_style, yaml.width = False, 10_000
     yaml.dump({key: _plain(value) for key, value in content.items()}, text)
     return text.getvalue()
 

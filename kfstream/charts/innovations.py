@@ -19,13 +19,13 @@ class InnovationSums:
 
     def __init__(self, lags: int) -> None:
         self._lags = lags
-        self._counts = np.zeros((0, 2), np.int64)
+        self._counts: IntArray = np.zeros((0, 2), np.int64)
         """Of all innovations, and of those in the band."""
-        self._total = np.zeros(0)
-        self._products = np.zeros((0, lags + 1))
+        self._total: FloatArray = np.zeros(0)
+        self._products: FloatArray = np.zeros((0, lags + 1))
         # Taking the mean out of a lagged product needs the values at both ends.
-        self._first = np.zeros((0, lags))
-        self._last = np.zeros((0, lags))
+        self._first: FloatArray = np.zeros((0, lags))
+        self._last: FloatArray = np.zeros((0, lags))
         """Newest first."""
 
     def add(self, streams: IntArray, values: FloatArray) -> None:
@@ -80,9 +80,10 @@ class InnovationSums:
 
     def _hold(self, streams: int) -> None:
         if (more := streams - len(self._total)) > 0:
-            self._counts, self._total, self._products, self._first, self._last = (
-                np.concatenate([table, np.zeros((more, *table.shape[1:]), table.dtype)])
-                for table in (self._counts, self._total, self._products, self._first, self._last)
+            self._total = np.pad(self._total, (0, more))
+            self._counts = np.pad(self._counts, [(0, more), (0, 0)])
+            self._products, self._first, self._last = (
+                np.pad(table, [(0, more), (0, 0)]) for table in (self._products, self._first, self._last)
             )
 
 

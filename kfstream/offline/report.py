@@ -26,7 +26,7 @@ _MEMORY_BYTES: Final = 24 * 2**20
 _FILE_STEP_BYTES: Final = 4 * 2**20
 """Packed steps in one run's charts. As text they take about twice as much."""
 _MOST_STEPS_OF_A_STREAM: Final = 20_000
-_WAITING_ROWS: Final = 200_000
+_WAITING_ROWS: Final = 100_000
 _WAITING_BATCHES: Final = 2000
 
 
@@ -151,7 +151,8 @@ class Run:
                 finding["last"] = health.time
         for (code, measurement), advice in standing.items():
             first = {"code": code, "measurement": measurement, "first": health.time}
-            known.setdefault((code, measurement), first).update(advice=advice, last=None)
+            finding = known.setdefault((code, measurement), first | {"last": health.time, "times": 0})
+            finding.update(advice=advice, last=None, times=finding["times"] + (finding["last"] is not None))
 
 
 def render_report(title: str, runs: Sequence[Run], note: str = "") -> bytes:

@@ -39,26 +39,26 @@ class HomeAssistant(Client):
         return found
 
     def states(self):
-        return {name: self._state(config) for name, config in self.configs().items()}
+        return {name: self.state(config) for name, config in self.configs().items()}
 
     def attributes(self, name):
         config = self.configs()[name]
-        return json.loads(self._read(config["json_attributes_topic"], config["json_attributes_template"]))
+        return json.loads(self.read(config["json_attributes_topic"], config["json_attributes_template"]))
 
     async def shows(self, expected):
         await eventually(lambda: self.states() == expected, what=self.states)
 
-    def _state(self, config):
+    def state(self, config):
         assert len(config["availability"]) == 1 or config["availability_mode"] == "all"
-        if any(self._read(each["topic"], each.get("value_template")) != "online" for each in config["availability"]):
+        if any(self.read(each["topic"], each.get("value_template")) != "online" for each in config["availability"]):
             return "unavailable"
-        return self._read(config["state_topic"], config["value_template"])
+        return self.read(config["state_topic"], config["value_template"])
 
-    def _read(self, topic, template):
-        if not (payload := self._latest().get(topic)) or template is None:
+    def read(self, topic, template):
+        if (payload := self._latest().get(topic)) is None or template is None:
             return payload and payload.decode()
         environment = ImmutableSandboxedEnvironment(undefined=StrictUndefined)
-        return environment.from_string(template).render(value_json=json.loads(payload))
+        return environment.from_string(template).render({"value_json": json.loads(payload)} if payload else {})
 
     def _latest(self):
         return {message.topic: message.payload for message in self.messages[:]}
@@ -98,6 +98,12 @@ async def test_a_stream_s_life(mosquitto, home):
         await home.shows({"rooms a: value": "unavailable", "rooms a: Problem": "ON"})
         advance(runtime, 3 * 3600)
         await home.shows({})
+        await eventually(lambda: home.heard(value["state_topic"])[-1].payload == b"")
+    # Home Assistant may hear that before it has removed the entities.
+    assert home.state(value) == "unavailable"
+    for config in (value, problem):
+        assert home.read(config["state_topic"], config["value_template"]) == "None"
+        assert home.read(config["state_topic"], config["json_attributes_template"]) == "{}"
 
 
 async def test_the_problem_sensor_follows_the_verdict_and_all_is_unavailable_once_the_daemon_ends(mosquitto, home):

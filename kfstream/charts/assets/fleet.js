@@ -71,7 +71,7 @@ class FleetScreen {
     };
     this.search = el("input", { type: "search", placeholder: "Search streams", "aria-label": "Search streams", value: query.get("search") ?? "", oninput });
     this.pager = new Pager(turn);
-    Object.assign(this, { troubles: el("ul.findings"), tiles: el("dl.tiles"), list: el("div.fleet"), drops: el("div"), groups: el("div") });
+    Object.assign(this, { troubles: el("ul.findings"), tiles: el("dl.tiles"), list: el("div.fleet"), drops: el("div"), groups: el("div.groups") });
     this.parts = [
       el("h1", { tabindex: "-1" }, "Streams"),
       this.troubles,
@@ -98,7 +98,7 @@ class FleetScreen {
       stat("Messages in", rates.of("received"), `${formatCount(messages.received)} in all`),
       stat("Steps", rates.of("steps"), `${formatCount(messages.published)} published`),
       stat("Dropped", rates.of("dropped"), `${formatCount(sum(status.drops, (drop) => drop.samples))} in all`),
-      stat("Broker", broker.connected ? "connected" : "not connected", broker.address, broker.connected ? "plain" : "bad"),
+      stat("Broker", broker.connected ? "connected" : "away", broker.address.replace("mqtt://", ""), broker.connected ? "plain" : "bad"),
     );
 
     const headings = ["Stream", "Verdict", "Status", "Heard", "Estimate", "Findings"];

@@ -24,7 +24,7 @@ class StreamScreen {
     if (stream.error || stream.status === "waiting") {
       this.destroy();
       fill(this.badges, !stream.error && badge("waiting"));
-      const why = stream.error ? sentence(stream.error) : "This stream has been heard, but lacks a measurement or an input that its first step needs.";
+      const why = stream.error ? sentence(stream.error) : "This stream has been heard, but lacks a measurement or an input that its first step needs. If samples were dropped, the list of streams says why.";
       return this.body.replaceChildren(el("p.card.empty", {}, why));
     }
     const { states, measurements, inputs } = stream.model;
@@ -37,7 +37,7 @@ class StreamScreen {
       this.tools.replaceChildren(this.timeline.button, this.pause);
       this.body.replaceChildren(...this.view.parts);
     }
-    fill(this.badges, badge(stream.verdict), badge(stream.status), el("span.note", {}, `heard ${formatAge(stream.age)}`));
+    fill(this.badges, badge(stream.verdict), stream.status !== "ok" && badge(stream.status), el("span.note", {}, `heard ${formatAge(stream.age)}`));
     fill(this.key, chartKey(stream.forecast));
     this.timeline.whole = timeSpan([stream]);
     this.view.show(stream);

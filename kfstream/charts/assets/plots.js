@@ -33,7 +33,7 @@ const line = (name, more) => ({ stroke: paint(name), width: 1.75, points: { show
 const edge = () => ({ stroke: "transparent", points: { show: false } });
 const dots = (name) => ({ paths: () => null, points: { show: true, size: 3.5, width: 0, fill: paint(name) } });
 // Thinning keeps the extremes, which as dots would look like two rows with nothing between. A line fills the range.
-const sampleSeries = (name, thinned) => (thinned ? line(name, { width: 1, spanGaps: true }) : dots(name));
+const sampleSeries = (name, thinned) => (thinned ? line(name, { width: 1 }) : dots(name));
 
 function axis(more) {
   return { stroke: paint("muted"), font: AXIS_FONT, grid: { stroke: paint("grid"), width: 1 }, ticks: { show: false }, ...more };
@@ -41,8 +41,8 @@ function axis(more) {
 
 function valueAxis() {
   const values = (_, ticks, _axis, _space, spacing) => ticks.map((tick) => formatTo(tick, spacing * (/^2\.5/.test(spacing.toExponential()) ? 0.1 : 1)));
-  const size = (_, labels) => Math.max(60, 14 + 6.5 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
-  return axis({ values, size, space: 32 });
+  const size = (_, labels) => Math.max(innerWidth < 500 ? 44 : 60, 14 + 6.5 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
+  return axis({ values, size, space: 22 });
 }
 
 /** Run `draw` with the canvas clipped to the plotting area. */
@@ -54,6 +54,7 @@ function inPlot(plot, draw) {
   ctx.clip();
   ctx.beginPath();
   ctx.lineWidth = uPlot.pxRatio;
+  ctx.setLineDash([]);
   draw(ctx, bbox, uPlot.pxRatio);
   ctx.restore();
 }
@@ -63,6 +64,18 @@ function shadeBetween(plot, low, high) {
     const top = plot.valToPos(high, "y", true);
     ctx.fillStyle = colour("band");
     ctx.fillRect(box.left, top, box.width, plot.valToPos(low, "y", true) - top);
+  });
+}
+
+function drawLevels(plot, levels) {
+  inPlot(plot, (ctx, box, pixel) => {
+    ctx.strokeStyle = colour("text");
+    ctx.setLineDash([3 * pixel, 3 * pixel]);
+    for (const y of levels.map((level) => plot.valToPos(level, "y", true))) {
+      ctx.moveTo(box.left, y);
+      ctx.lineTo(box.left + box.width, y);
+    }
+    ctx.stroke();
   });
 }
 
@@ -173,8 +186,8 @@ class Timeline {
 }
 
 class TimeChart extends Chart {
-  /** `onCursor` gets the index of the step under the cursor, or null. `guide` is a range of values to shade. */
-  constructor(timeline, { label, height, series, bands = [], guide, onCursor }) {
+  /** `onCursor` gets the index of the step under the cursor, or null. `guide` is a range to shade behind the data, `levels` are lines over it. */
+  constructor(timeline, { label, height, series, bands = [], guide, levels, onCursor }) {
     const shown = { scaled: [], resets: [], rejected: [], unhealthy: [] };
     const select = (plot) => {
       const { left, width } = plot.select;
@@ -184,12 +197,12 @@ class TimeChart extends Chart {
     super(label, height, {
       series: [{}, ...series],
       bands,
-      axes: [axis({ values: TIME_LABELS, space: 80, size: 36 }), valueAxis()],
+      axes: [axis({ values: TIME_LABELS, space: innerWidth < 500 ? 64 : 90, size: 36 }), valueAxis()],
       scales: { x: { range: () => timeline.range }, y: { range: (plot) => extent(plot.data[0], shown.scaled, ...timeline.range) } },
       cursor: { drag: { setScale: false }, sync: { key: "time", filters: { pub: (type) => type.startsWith("mousemove") || type === "mouseleave" } } },
       hooks: {
         drawAxes: [(plot) => drawUnhealthy(plot, shown.unhealthy), (plot) => guide && shadeBetween(plot, ...guide)],
-        draw: [(plot) => drawResets(plot, shown.resets), (plot) => drawRejected(plot, shown.rejected)],
+        draw: [(plot) => levels && drawLevels(plot, levels), (plot) => drawResets(plot, shown.resets), (plot) => drawRejected(plot, shown.rejected)],
         setSelect: [select],
         setCursor: [(plot) => onCursor(plot.cursor.idx)],
       },
@@ -232,7 +245,7 @@ class TimeChart extends Chart {
 class LagChart extends Chart {
   constructor(label, height) {
     const shown = { bound: 0 };
-    const reach = (plot) => Math.min(1, 1.15 * Math.max(2 * shown.bound, 0.01, ...plot.data[1].map(Math.abs)));
+    const reach = (plot) => Math.min(1, 1.15 * Math.max(2 * shown.bound, 0.1, ...plot.data[1].map(Math.abs)));
     super(label, height, {
       series: [{}, { paths: uPlot.paths.bars({ size: [0.5, 14] }), fill: paint("estimate"), width: 0, points: { show: false } }],
       axes: [axis({ incrs: [1, 2, 5, 10, 20, 50, 100], space: 22, size: 36, grid: { show: false } }), valueAxis()],

@@ -22,10 +22,13 @@ function band(values, stds, widest = Infinity) {
   return [side(1), side(-1)];
 }
 
+/** uPlot breaks a line at null, and joins it over undefined. */
+const noSample = (history, i) => (history.status[i] === "stale" ? null : undefined);
+
 function samplesOf(history, name) {
   const { value, used } = history.measurements[name];
   return {
-    used: value.map((sample, i) => (used[i] ? sample : null)),
+    used: value.map((sample, i) => (used[i] ? sample : noSample(history, i))),
     rejected: history.time.flatMap((time, i) => (value[i] != null && !used[i] ? [[time, value[i]]] : [])),
   };
 }
@@ -88,10 +91,10 @@ class BandCard {
 }
 
 class InputCard {
-  constructor(timeline, name) {
-    Object.assign(this, { name, readout: el("p.readout") });
+  constructor(timeline, { name, unit }) {
+    Object.assign(this, { name, unit, readout: el("p.readout") });
     const series = [line("sample", { paths: uPlot.paths.stepped({ align: 1 }) })];
-    this.chart = new TimeChart(timeline, { label: `${name} over time`, height: 120, series, onCursor: (index) => this.read(index) });
+    this.chart = new TimeChart(timeline, { label: `${name} over time`, height: 140, series, onCursor: (index) => this.read(index) });
     this.node = card(name, "input", this.readout, this.chart.node);
   }
 
@@ -102,7 +105,7 @@ class InputCard {
   }
 
   read(index) {
-    fill(this.readout, el("strong", {}, formatNumber(this.values?.at(index ?? -1), 5)));
+    fill(this.readout, el("strong", {}, `${formatNumber(this.values?.at(index ?? -1), 5)} ${this.unit ?? ""}`));
   }
 }
 
@@ -110,7 +113,8 @@ class InnovationCard {
   constructor(timeline, name, thinned) {
     Object.assign(this, { name, readout: el("p.readout"), stats: el("dl.stats") });
     const label = `Normalised innovations of ${name}`;
-    this.chart = new TimeChart(timeline, { label, height: 170, series: [sampleSeries("estimate", thinned)], guide: [-BAND, BAND], onCursor: (index) => this.read(index) });
+    const [series, guide] = [[sampleSeries(thinned ? "faint-estimate" : "estimate", thinned)], [-BAND, BAND]];
+    this.chart = new TimeChart(timeline, { label, height: 170, series, guide, levels: thinned && guide, onCursor: (index) => this.read(index) });
     this.lags = new LagChart(`Autocorrelation of the innovations of ${name}`, 170);
     const figure = (caption, chart) => el("figure", {}, el("figcaption", {}, caption), chart.node);
     const charts = el("div.pair", {}, figure("Normalised: 95% belong in the band", this.chart), figure("Autocorrelation by lag, with 95% bounds", this.lags));
@@ -119,9 +123,9 @@ class InnovationCard {
 
   show(history, statistics) {
     const { innovation, innovation_std } = history.measurements[this.name];
-    this.values = innovation.map((value, i) => (value == null ? null : value / innovation_std[i]));
+    this.values = innovation.map((value, i) => (value == null ? noSample(history, i) : value / innovation_std[i]));
     this.chart.show([history.time, this.values], {
-      scaled: [this.values, ...[-3, 3].map((limit) => history.time.map(() => limit))],
+      scaled: [this.values, ...[-4.5, 4.5].map((limit) => history.time.map(() => limit))],
       unhealthy: spans(history.time, (i) => history.verdict[i] === "unhealthy"),
       resets: history.time.filter((_, i) => history.reset[i]),
     });
@@ -129,7 +133,7 @@ class InnovationCard {
     this.lags.show(autocorrelation, bound);
     fill(
       this.stats,
-      stat("NIS", formatNumber(nis), nis_bounds && `expect ${nis_bounds.map((limit) => formatNumber(limit, 3)).join(" to ")}`),
+      stat("NIS", formatNumber(nis), nis_bounds && `expect ${nis_bounds.map((limit) => formatTo(limit, bound / 5)).join(" to ")}`),
       stat("Whiteness p", whiteness_p === 0 ? "< 1e-300" : formatNumber(whiteness_p, 2), "Ljung-Box"),
       stat("Bias", formatNumber(bias, 2), bound && `expect within ±${formatNumber(bound, 2)}`),
       stat("In the band", within_band == null ? "–" : `${(100 * within_band).toFixed(1)}%`, "expect 95%"),
@@ -144,8 +148,8 @@ class InnovationCard {
 }
 
 function findingList(findings) {
-  return findings.map(({ code, measurement, advice, first, last }) => {
-    const when = first != null && `From ${formatTime(first)} ${last == null ? "to the end" : `to ${formatTime(last)}`}`;
+  return findings.map(({ code, measurement, advice, first, last, times }) => {
+    const when = first != null && `${times > 1 ? `${formatCount(times)} times, from` : "From"} ${formatTime(first)} ${last == null ? "to the end" : `to ${formatTime(last)}`}`;
     return notice(code.replaceAll("_", " ") + (measurement == null ? "" : `: ${measurement}`), advice, when);
   });
 }
@@ -156,12 +160,13 @@ function modelCard({ model, learnt_yaml }) {
   const gain = model.gain_matrix && table(headings, model.states.map(({ name }, i) => [name, ...model.gain_matrix[i].map((k) => formatNumber(k, 4))]));
   const figure = (caption, content) => content && el("figure", {}, el("figcaption", {}, caption), content);
   const code = (text) => text && el("pre", { tabindex: "0" }, text);
-  const parts = [figure("Definition", code(model.definition)), el("div.stack", {}, figure("Gain K of x = x + K e, for the next step", gain), figure("Learnt so far, as config to pin", code(learnt_yaml)))];
+  const written = [figure("Definition", code(model.definition)), figure("Learnt so far, as config to pin", code(learnt_yaml))];
+  const parts = [el("div.stack", {}, written), figure("Gain K of x = x + K e, for the next step", gain)];
   return card("Model", model.name, null, facts, el("div.pair", {}, parts));
 }
 
 function chartKey(withForecast) {
-  const keys = [["estimate", "estimate"], ["band", "95% band"], ["sample", "sample"], ["rejected", "rejected"], ["reset", "reset"], ["unhealthy", "unhealthy"]];
+  const keys = [["estimate", "estimate"], ["band", "95% band"], ["sample", "sample"], ["rejected", "rejected"], ["reset", "reset"], ["unhealthy", "unhealthy"], ["std", "one standard deviation"]];
   if (withForecast) keys.splice(2, 0, ["forecast", "forecast"]);
   return el("ul.key", { "aria-label": "Key to the charts" }, keys.map(([sign, text]) => el(`li.key-${sign}`, {}, text)));
 }
@@ -179,7 +184,7 @@ class StreamView {
       .filter(({ state }) => state == null)
       .map(({ name, unit }) => [name, new BandCard(timeline, { title: name, note: "samples and their prediction", unit, measurements: [name], height: 200, thinned })]);
     this.innovations = model.measurements.map(({ name }) => new InnovationCard(timeline, name, thinned));
-    this.inputs = model.inputs.map((name) => new InputCard(timeline, name));
+    this.inputs = model.inputs.map((input) => new InputCard(timeline, input));
     this.cards = [...[...this.states, ...this.indirect].map(([, card]) => card), ...this.innovations, ...this.inputs];
     this.findings = el("ul.findings", { "aria-label": "Findings" });
     this.model = el("div");
@@ -216,7 +221,7 @@ function timeSpan(streams) {
 }
 
 function dropTable(drops) {
-  const example = ({ origin, detail, age }) => [origin && el("code", {}, origin), origin && " ", detail, age != null && el("span.note", {}, ` ${formatAge(age)}`)];
+  const example = ({ origin, detail, age }) => [origin && el("code", {}, origin), origin && " ", detail, age != null && el("div.note", {}, formatAge(age))];
   const reason = ({ reason, group }) => [reason.replaceAll("_", " "), group && el("div.note", {}, group)];
   return table(["Reason", numeric("Samples"), "Example"], drops.map((drop) => [reason(drop), formatCount(drop.samples), example(drop)]));
 }

@@ -129,7 +129,9 @@ function formatTo(value, resolution) {
 
 function formatEstimate(value, std, unit) {
   if (value == null) return "–";
-  return `${formatTo(value, std / 10)} ± ${formatTo(std, std / 10)} ${unit ?? ""}`.trim();
+  const shown = formatTo(value, std / 10);
+  const [, decimals] = shown.match(/\.(\d+)$/) ?? [];
+  return `${shown} ± ${decimals && std > 1e-9 ? std.toFixed(decimals.length) : formatTo(std, std / 10)} ${unit ?? ""}`.trim();
 }
 
 const formatCount = (count) => count.toLocaleString("en");

@@ -40,7 +40,7 @@ class Messages:
         """Return each entity's config, by topic."""
         group, values = split_stream_id(stream)
         state_topic, online = self.state_topic(stream), {"topic": self.status_topic}
-        fresh = {"topic": state_topic, "value_template": "{{ value_json.availability }}"}
+        fresh = {"topic": state_topic, "value_template": _template("value_json.availability", "'offline'")}
         shared = {
             "device": {
                 "identifiers": [self._id(stream)],
@@ -59,8 +59,8 @@ class Messages:
             key = json.dumps(name, ensure_ascii=False)
             sensor: dict[str, Any] = {
                 "name": name,
-                "value_template": "{{ value_json.state[" + key + "] }}",
-                "json_attributes_template": "{{ {'std': value_json.std[" + key + "]} | tojson }}",
+                "value_template": _template(f"value_json.state[{key}]", "None"),
+                "json_attributes_template": _template(f"{{'std': value_json.std[{key}]}} | tojson", "'{}'"),
                 "availability": [online, fresh],
                 "availability_mode": "all",
             }
@@ -74,8 +74,8 @@ class Messages:
             "name": "Problem",
             "device_class": "problem",
             "entity_category": "diagnostic",
-            "value_template": "{{ value_json.problem }}",
-            "json_attributes_template": "{{ value_json.health | tojson }}",
+            "value_template": _template("value_json.problem", "None"),
+            "json_attributes_template": _template("value_json.health | tojson", "'{}'"),
             "availability": [online],
         }
         entities.append(("binary_sensor", self._id(stream, "problem"), problem))
@@ -102,6 +102,11 @@ class Messages:
         """Of the few characters that discovery allows. The client id stays out, so history outlives `state_dir`."""
         digest = hashlib.sha256(json.dumps([self.prefix, *parts]).encode()).hexdigest()[:12]
         return f"{re.sub('[^A-Za-z0-9]+', '_', '_'.join(parts))[:64].strip('_')}_{digest}"
+
+
+def _template(expression: str, when_cleared: str) -> str:
+    """An entity that is being removed still hears its state topic being cleared, and would log an error."""
+    return f"{{{{ {expression} if value_json is defined else {when_cleared} }}}}"
 
 
 def state_payload(latest: Estimates, row: int, health: Health, model: GroupModel, hearing: bool) -> bytes:

@@ -1,6 +1,5 @@
 """The JSON API's answers."""
 
-import asyncio
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Final
@@ -19,6 +18,7 @@ from kfstream.engine.pinning import describe_learnt
 from kfstream.service.runtime import Runtime
 from kfstream.service.web.fleet import FLEET_STATUSES, Row, rank, tally
 from kfstream.service.web.history import MOST_STEPS, History
+from kfstream.service.web.pacing import Pacer
 
 MOST_LISTED: Final = 1000
 
@@ -43,7 +43,7 @@ class Api:
         self._runtime = runtime
         self._history = history
 
-    def status(self) -> dict[str, Any]:
+    async def status(self) -> dict[str, Any]:
         runtime, now_ns = self._runtime, time.time_ns()
         condition = runtime.condition
         store = {"ok": condition.store_ok, "set_aside": condition.store_set_aside, "bytes": condition.store_bytes}
@@ -70,13 +70,13 @@ class Api:
                 "refused": condition.reload_failures,
                 "error": excerpt(condition.reload_error),
             },
-            "groups": self._groups(),
+            "groups": await self._groups(),
             "drops": self._drops(now_ns),
         }
 
     async def streams(self, query: Mapping[str, str]) -> dict[str, Any]:
         """List streams, the worst first."""
-        runtime = self._runtime
+        runtime, pacer = self._runtime, Pacer()
         offset, limit = _whole(query, "offset", 0, 10**9), _whole(query, "limit", 100, MOST_LISTED)
         groups = _chosen(query, "group", list(runtime.models))
         verdicts, statuses = _chosen(query, "verdict", VERDICTS), _chosen(query, "status", FLEET_STATUSES)
@@ -84,7 +84,7 @@ class Api:
         total, rows = await rank(fleets, query.get("search", ""), verdicts, statuses, offset, limit)
         listed = []
         for start in range(0, len(rows), 100):
-            await asyncio.sleep(0)
+            await pacer.pause_if_due()
             listed += self._listed([row for row in rows[start : start + 100] if row.stream in runtime.engine])
         return {"total": total, "offset": offset, "streams": listed}
 
@@ -148,12 +148,14 @@ class Api:
                 listed[health.stream] |= _values(latest, index, model.states) | {"findings": codes, "units": units}
         return list(listed.values())
 
-    def _groups(self) -> list[dict[str, Any]]:
-        runtime = self._runtime
+    async def _groups(self) -> list[dict[str, Any]]:
+        runtime, pacer = self._runtime, Pacer()
         totals = runtime.engine.totals() if runtime.compiled else {}
         groups = []
         for name, group in runtime.config.streams.items():
-            verdicts, statuses = tally(runtime.engine.fleet(name) if name in totals else None)
+            await pacer.pause_if_due()
+            present = name in totals and name in runtime.models
+            verdicts, statuses = tally(runtime.engine.fleet(name) if present else None)
             counts = totals[name]._asdict() if name in totals else {}
             groups.append(
                 {

@@ -1,6 +1,5 @@
 """Each stream's recent steps, in a fixed amount of memory, so that its charts are full when they open."""
 
-from collections.abc import Callable
 from itertools import chain
 
 import numpy as np
@@ -22,11 +21,10 @@ _WAITING_BATCHES = 128
 class GroupHistory:
     """A ring for each stream. The rings get shorter as there come to be more of them."""
 
-    def __init__(self, model: GroupModel, budget_bytes: int, exists: Callable[[str], bool]) -> None:
+    def __init__(self, model: GroupModel, budget_bytes: int) -> None:
         self.names = (model.states, model.measurements, model.inputs)
         self._dtype = step_dtype(model)
         self._budget_bytes = budget_bytes
-        self._exists = exists
         self._slots: dict[str, int] = {}
         self._free: list[int] = []
         self._rings = as_bytes(np.zeros((0, 1), self._dtype))
@@ -47,7 +45,10 @@ class GroupHistory:
 
     def forget(self, stream: str) -> None:
         self._file()
-        self._release(stream)
+        self._watched.pop(stream, None)
+        if (slot := self._slots.pop(stream, None)) is not None:
+            self._written[slot] = 0
+            self._free.append(slot)
 
     def set_budget(self, budget_bytes: int) -> None:
         if budget_bytes != self._budget_bytes:
@@ -93,24 +94,12 @@ class GroupHistory:
         try:
             return np.fromiter(map(self._slots.__getitem__, streams), np.int64, len(streams))
         except KeyError:
-            wanted = dict.fromkeys(streams)
-            new = [stream for stream in wanted if stream not in self._slots]
+            new = [stream for stream in dict.fromkeys(streams) if stream not in self._slots]
         if len(new) > len(self._free):
-            # A reload or `Engine.release` can take a stream away with no event.
-            for stream in [known for known in self._slots if not self._exists(known) and known not in wanted]:
-                self._release(stream)
-            # Room to spare, or steady churn would make that search run for every batch.
-            needed = len(self._slots) + len(new)
-            self._resize(max(len(self._written), 1 << (needed + needed // 8).bit_length()))
+            self._resize(1 << (len(self._slots) + len(new) - 1).bit_length())
         for stream in new:
             self._slots[stream] = self._free.pop()
         return self._slots_of(streams)
-
-    def _release(self, stream: str) -> None:
-        self._watched.pop(stream, None)
-        if (slot := self._slots.pop(stream, None)) is not None:
-            self._written[slot] = 0
-            self._free.append(slot)
 
     def _resize(self, capacity: int) -> None:
         old, held = self._rings, len(self._written)
@@ -142,7 +131,7 @@ class History:
         for name, model in runtime.models.items():
             group = before.get(name)
             if group is None or group.names != (model.states, model.measurements, model.inputs):
-                group = GroupHistory(model, share, lambda stream: stream in runtime.engine)
+                group = GroupHistory(model, share)
             group.set_budget(share)
             self.groups[name] = group
 

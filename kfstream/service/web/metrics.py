@@ -1,6 +1,5 @@
 """The Prometheus metrics. A scrape is made in slices, and the daemon works between them."""
 
-import asyncio
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Final
@@ -13,6 +12,7 @@ from kfstream import __version__
 from kfstream.engine.output import STATUSES
 from kfstream.service.runtime import Runtime
 from kfstream.service.web.fleet import tally
+from kfstream.service.web.pacing import Pacer
 
 CONTENT_TYPE: Final = "text/plain; version=0.0.4; charset=utf-8"
 _STREAMS_IN_A_SLICE: Final = 50
@@ -34,13 +34,14 @@ class Metrics:
     async def scrape(self) -> bytes:
         # The format wants each family in one piece, under one heading.
         pieces: dict[str, list[bytes]] = {}
+        pacer = Pacer()
         for families in self._slices():
             for family in families:
                 text = generate_latest(_Collected(family))
                 if family.name in pieces:
                     text = text.split(b"\n", 2)[2]
                 pieces.setdefault(family.name, []).append(text)
-            await asyncio.sleep(0)
+            await pacer.pause_if_due()
         return b"".join(text for family in pieces.values() for text in family)
 
     def _slices(self) -> Iterator[Iterable[Metric]]:

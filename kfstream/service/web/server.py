@@ -78,7 +78,7 @@ async def _listen(runner: web.AppRunner, settings: HttpConfig, host: str, port: 
         except OSError as error:
             if chosen or candidate == 0:
                 busy = error.errno == errno.EADDRINUSE
-                cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror or str(error)
+                cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
                 cause = "the port is in use, perhaps by another kfstream" if busy else cause
                 raise UserError(
                     f"http.listen: cannot listen on {settings.listen}: {cause}. Choose another address, or `off`."
@@ -172,7 +172,7 @@ class _Routes:
         return web.Response(body=await self._scraper.scrape(), headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def _status(self, _: web.Request) -> web.Response:
-        return _json(self._api.status())
+        return _json(await self._api.status())
 
     async def _streams(self, request: web.Request) -> web.Response:
         return _json(await self._api.streams(request.query))

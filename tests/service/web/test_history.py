@@ -21,7 +21,7 @@ def batch(streams, times):
 def test_each_stream_keeps_its_own_newest_steps_through_growth_and_churn(seed):
     random, truth, clock = np.random.default_rng(seed), defaultdict(list), 0
     budget = 2048 * DTYPE.itemsize
-    history = GroupHistory(MODEL, budget, truth.__contains__)
+    history = GroupHistory(MODEL, budget)
     for turn in range(100):
         streams = [f"s{i}" for i in random.integers(0, 1 + 2 * turn, random.choice([1, 30, 1000]))]
         for stream in streams:
@@ -39,7 +39,7 @@ def test_each_stream_keeps_its_own_newest_steps_through_growth_and_churn(seed):
 
 
 def test_a_watched_stream_keeps_a_full_history_in_a_large_fleet():
-    history = GroupHistory(MODEL, 1000 * DTYPE.itemsize, lambda stream: True)
+    history = GroupHistory(MODEL, 1000 * DTYPE.itemsize)
     history.add(batch([f"s{i}" for i in range(400)], 0))
     history.steps("s1")
     for step in range(1, 700):
@@ -48,12 +48,10 @@ def test_a_watched_stream_keeps_a_full_history_in_a_large_fleet():
     assert history.steps("s2")["time_ns"].tolist() == [699]
 
 
-def test_streams_that_leave_with_no_event_give_their_room_back():
-    present = set()
-    history = GroupHistory(MODEL, 2**30, present.__contains__)
+def test_forgotten_streams_give_their_room_back():
+    history = GroupHistory(MODEL, 2**30)
     for turn in range(200):
-        present.clear()
-        present.add(f"s{turn}")
         history.add(batch([f"s{turn}"], turn))
         assert history.steps(f"s{turn}")["time_ns"].tolist() == [turn]
-    assert history.nbytes <= 4 * MOST_STEPS * DTYPE.itemsize
+        history.forget(f"s{turn}")
+    assert history.nbytes == MOST_STEPS * DTYPE.itemsize
