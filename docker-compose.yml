@@ -18,6 +18,13 @@ x-kfstream: &kfstream
   depends_on:
     mosquitto: {condition: service_healthy}
 
+x-on-kafka: &on-kafka
+  <<: *kfstream
+  profiles: [kafka]
+  build: {context: ., dockerfile: deploy/Dockerfile, args: {EXTRAS: "[kafka]"}}
+  depends_on: [kafka, mosquitto]
+  stop_grace_period: 30s
+
 services:
   mosquitto:
     <<: *service
@@ -71,8 +78,48 @@ services:
       - grafana:/var/lib/grafana
     depends_on: [prometheus]
 
+  # With --profile kafka, two workers also filter the plant. See docs/kafka.md.
+  kafka:
+    <<: *service
+    profiles: [kafka]
+    image: apache/kafka:4.1.1
+    environment:
+      KAFKA_NODE_ID: "1"
+      KAFKA_PROCESS_ROLES: broker,controller
+      KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
+      KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
+      KAFKA_LISTENERS: PLAINTEXT://:9092,CONTROLLER://localhost:9093
+      KAFKA_ADVERTISED_LISTENERS: PLAINTEXT://kafka:9092
+      KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+      KAFKA_LOG_RETENTION_HOURS: "24"
+      # One node can keep only one copy.
+      KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
+    volumes:
+      - kafka:/var/lib/kafka/data
+
+  bridge:
+    <<: *on-kafka
+    command: [bridge, /etc/kfstream/kafka.yaml, --estimates]
+    volumes:
+      - ./deploy/kfstream:/etc/kfstream:ro
+      - bridge:/var/lib/kfstream
+    healthcheck: {disable: true}
+
+  worker:
+    <<: *on-kafka
+    command: [run, /etc/kfstream/kafka.yaml]
+    deploy: {replicas: 2}
+    ports: ["127.0.0.1::9464"] # any free port: docker compose port --index 1 worker 9464
+    volumes:
+      - ./deploy/kfstream:/etc/kfstream:ro
+
 volumes:
   mosquitto:
   kfstream:
   prometheus:
   grafana:
+  kafka:
+  bridge:

@@ -88,3 +88,22 @@ def test_promtool_accepts_the_config_and_every_alert_passes_its_test():
         assert done.returncode == 0, done.stdout + done.stderr
     text = "".join(path.read_text() for path in folder.glob("*.yml"))
     assert set(re.findall(r"- alert: (\w+)", text)) == set(re.findall(r"- alertname: (\w+)", text))
+
+
+def test_the_kafka_profile_finds_its_broker_and_keeps_clear_of_the_daemon(services):
+    config, daemon = (load_config(DEPLOY / "kfstream" / name) for name in ("kafka.yaml", "kfstream.yaml"))
+    assert build_models(config)
+    assert services["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"] == f"PLAINTEXT://{config.kafka.brokers[0]}"
+    assert all(services[name]["build"]["args"] == {"EXTRAS": "[kafka]"} for name in ("bridge", "worker"))
+    assert config.subscriptions == daemon.subscriptions and config.mqtt.prefix != daemon.mqtt.prefix
+
+
+def test_the_kafka_manifest_holds_a_working_config_and_commands():
+    config_map, *deployments = YAML().load_all(DEPLOY / "kubernetes/kafka.yaml")
+    config = parse_config(config_map["data"]["kfstream.yaml"])
+    assert build_models(config)
+    for deployment in deployments:
+        pod = deployment["spec"]["template"]
+        assert_is_a_command(pod["spec"]["containers"][0]["args"])
+        assert deployment["spec"]["selector"]["matchLabels"] == pod["metadata"]["labels"]
+        assert deployment["spec"]["replicas"] <= config.kafka.partitions

@@ -64,6 +64,7 @@ def stack(tmp_path_factory):
         plant = started.enter_context(Kfstream(simulate, config, *options))
 
         changes = {"kfstream:9464": running.daemon, "15s": "1s", " 5s": " 1s"}
+        changes["[{names: [worker], type: A, port: 9464}]"] = "[]"
         scrape = localised("prometheus/prometheus.yml", folder / "prometheus.yml", changes)
         for rules in DEPLOY.glob("prometheus/*alerts.yml"):
             shutil.copy(rules, folder)

@@ -39,6 +39,7 @@ class BrokerProcess:
 
     host = "127.0.0.1"
     scheme = "mqtt"
+    patience_s = 60
 
     def __init__(self, folder):
         self.folder = Path(folder)
@@ -57,7 +58,7 @@ class BrokerProcess:
     def start(self):
         with (self.folder / "broker.log").open("ab") as log:
             self.process = subprocess.Popen(self._command(), stdout=log, stderr=log)
-        wait_until(lambda: self.process.poll() is not None or is_listening(self.port), what="the broker to listen")
+        wait_until(lambda: self.process.poll() is not None or is_listening(self.port), self.patience_s, "the broker")
         assert self.process.poll() is None, self.log
         return self
 
@@ -65,7 +66,7 @@ class BrokerProcess:
         if self.process is not None and self.process.poll() is None:
             self.process.send_signal(how)
             self.process.send_signal(signal.SIGCONT)
-            self.process.wait(30)
+            self.process.wait(self.patience_s)
 
     def kill(self):
         self.stop(signal.SIGKILL)

@@ -34,7 +34,7 @@ ONE_SMALL_NODE = {
     "group.min.session.timeout.ms": 1000,
     "group.max.session.timeout.ms": 120_000,
     "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
-    "broker.heartbeat.interval.ms": 250,
+    "broker.session.timeout.ms": 60_000,
     "log.index.size.max.bytes": 2**18,
     "log.cleaner.dedupe.buffer.size": 2**23,
 }
@@ -44,6 +44,7 @@ class Kafka(BrokerProcess):
     """`address` is open to all. `secure_address` demands TLS, signed by `ca_file`, and `user` with `password`."""
 
     user, password = "worker", "correct-horse-battery"
+    patience_s = 240
 
     def __init__(self, folder, *, java_options=QUICK_START, settings=None):
         assert shutil.which("java") and any(JARS.glob("kafka_*.jar")), "needs Java and Kafka: run `make test-kafka`"
