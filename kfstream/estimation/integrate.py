@@ -17,13 +17,15 @@ _NEGLIGIBLE = 0.01
 """The share of a state's standard deviation that is added to its size, for states that pass through zero."""
 _SHORTEST = 1e-10
 """Of the step. A substep this short is taken whatever its error: it is crossing a jump. But not past a pole."""
-_PATIENCE = 250
-"""The tolerance is loosened tenfold after each so many tries, to bound the cost of a model that chatters."""
-_TRIES = 6 * _PATIENCE
+_ROUNDING = 1e-14
+"""Of the terms in a rate. Where they cancel, the rate is only their rounding, and no substep can do better."""
+_MEMORY = 200
+"""The tries for which a state's size is remembered. For longer, it could hide a thin layer such as dry friction has."""
+_TRIES = 10_000
 _SERIES_NORM = 0.25
 
 # Rows of the scratch vectors.
-SPREAD, _PEAK, _RATE, _DRIFT, _FREE, _VARIANCE, _STAGE, _MIDDLE, _END, _TRIAL = range(10)
+SPREAD, _PEAK, _RATE, _DRIFT, _FREE, _VARIANCE, _TERMS, _STAGE, _MIDDLE, _END, _TRIAL = range(11)
 # Scratch matrices. The first five are exp(Z) - I and the functions phi_1 to phi_4 of Z.
 _J, _MASKED, _X, _Y, _NOISE = range(5, 10)
 
@@ -40,18 +42,20 @@ def integrate(
     J, trial = equations.matrices[_J], vectors[_TRIAL]
     for i in range(n):
         out[i] = clip(x[i], limits[LOWER, i], limits[UPPER, i])
-        vectors[_PEAK, i] = abs(out[i]) + _NEGLIGIBLE * vectors[SPREAD, i]
     if covariance:
         assign(A, 0.0, A, 1.0)
         assign(Q, 0.0, Q, 0.0)
     run(equations, TRANSITION + 1, out, t)
     _adopt_slopes(equations, out)
-    done, h, previous, tolerance = 0.0, dt, 0.0, _TOLERANCE
-    for tries in range(1, _TRIES):
+    done, h, previous = 0.0, dt, 0.0
+    for tries in range(_TRIES):
+        if tries % _MEMORY == 0:
+            for i in range(n):
+                vectors[_PEAK, i] = abs(out[i]) + _NEGLIGIBLE * vectors[SPREAD, i]
         last = h >= 0.99 * (dt - done)
         if last:
             h = dt - done
-        error = _try_substep(equations, out, t + done, h) / tolerance
+        error = _try_substep(equations, out, t + done, h) / _TOLERANCE
         run(equations, TRANSITION + 1, trial, t + done + h)
         exploding = False
         for i in range(n):
@@ -76,8 +80,6 @@ def integrate(
         elif h <= _SHORTEST * dt:
             break
         h = max(h * clip(0.85 / math.sqrt(math.sqrt(error)), 0.1, 5.0), _SHORTEST * dt)
-        if tries % _PATIENCE == 0:
-            tolerance *= 10.0
     for i in range(n):
         out[i] = math.nan
 
@@ -94,7 +96,9 @@ def _adopt_slopes(equations: Equations, x: FloatArray) -> None:
         vectors[_RATE, i] = free * rate
         vectors[_DRIFT, i] = free * results[i, n + TIME_SLOPE]
         vectors[_VARIANCE, i] = results[i, n + STD] * results[i, n + STD]
+        vectors[_TERMS, i] = 0.0
         for j in range(n):
+            vectors[_TERMS, i] += abs(results[i, j] * x[j])
             equations.matrices[_J, i, j] = results[i, j]
             equations.matrices[_MASKED, i, j] = free * results[i, j]
 
@@ -122,8 +126,9 @@ def _try_substep(equations: Equations, x: FloatArray, t: float, h: float) -> flo
     _defect(equations, x, t, h, end)
     worst = 0.0
     for i in range(n):
-        fourth_order = 0.0
+        fourth_order = rounding = 0.0
         for j in range(n):
+            rounding += _ROUNDING * h * abs(phi[1, i, j]) * vectors[_TERMS, j]
             trial[i] += h * phi[3, i, j] * (16.0 * middle[j] - 2.0 * end[j])
             fourth_order += h * phi[4, i, j] * (12.0 * end[j] - 48.0 * middle[j])
         free = trial[i] + fourth_order
@@ -132,7 +137,7 @@ def _try_substep(equations: Equations, x: FloatArray, t: float, h: float) -> flo
         trial[i] = clip(free, limits[LOWER, i], limits[UPPER, i])
         # Overshooting a bound is an error too: the other states have then been told of a value that never was.
         error = abs(fourth_order) + 1e-3 * abs(free - trial[i])
-        if error > 0.0:
+        if error > rounding:
             worst = max(worst, error / max(vectors[_PEAK, i], abs(free), error))
     return worst
 

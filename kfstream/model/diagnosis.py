@@ -10,6 +10,7 @@ from kfstream.estimation.structure import unobservable
 from kfstream.model.description import GroupModel
 
 OVERFLOW = "the model's numbers are too large or too small to design a filter with. Check its signs and units."
+_IF_IT_DRIFTS = "That suits constants; for anything that drifts, set `process_std` (or `Q`)."
 _VARIATIONS = 3
 
 
@@ -68,13 +69,10 @@ def _about_noise(model: GroupModel) -> Iterator[str]:
     if model.spec.gain in (Gain.GIVEN, Gain.NONE):
         return
     if not (linear.G @ linear.Q).any():
-        yield (
-            "the model has no process noise, so the filter heeds new samples less and less. "
-            "That suits constants; for anything that drifts, set `process_std` (or `Q`)."
-        )
+        yield f"the model has no process noise, so the filter heeds new samples less and less. {_IF_IT_DRIFTS}"
     elif linear.undisturbed.marginal.any():
         names = listed(model.states, linear.undisturbed.marginal)
-        yield f"no process noise reaches {names}, so the gain there falls to zero and never settles."
+        yield f"no process noise reaches {names}, so the gain there keeps falling. {_IF_IT_DRIFTS}"
 
 
 def _about_gain(model: GroupModel) -> Iterator[str]:

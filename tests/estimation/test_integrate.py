@@ -123,6 +123,21 @@ def test_a_state_that_runs_away_within_the_step_is_nan(step):
     assert np.isnan(Plant(rates(step, x="x^2")).step(np.ones(1), np.zeros(0), 0.0)[0]).all()
 
 
+@pytest.mark.parametrize("width", [1e-3, 1e-9])
+def test_dry_friction_brings_a_mass_to_rest(width):
+    plant = Plant(rates(5, speed=f"-tanh(speed/{width})", position="speed"))
+    np.testing.assert_allclose(plant.step(np.array([2.0, 0.0]), np.zeros(0), 0.0)[0], [0, 2], atol=1e-5)
+
+
+def test_too_many_swings_in_a_step_give_nan_and_not_a_wrong_answer():
+    assert np.isnan(Plant(rates(100, a="w", w="-1e4*sin(a)")).step(np.array([0.5, 0]), np.zeros(0), 0.0)[0]).all()
+
+
+def test_a_rate_that_is_only_rounding_does_not_stall_the_step():
+    plant = Plant(rates(10, a="-0.1*a^2", gap="tan(a)*cos(a) - sin(b)", b="-0.1*b^2"))
+    np.testing.assert_allclose(plant.step(np.array([1.0, 0, 1]), np.zeros(0), 0.0)[0], [0.5, 0, 0.5], atol=1e-6)
+
+
 def test_a_daily_cycle_is_followed_at_real_epoch_times():
     start, w = 1.7e9, 2 * np.pi / 86400
     got, _ = Plant(rates(3600, x="cos(2*pi*t/86400)")).step(np.zeros(1), np.zeros(0), start)
