@@ -8,9 +8,9 @@ from kfstream.engine.rules import FOREVER, NEVER, earlier, step_of
 from kfstream.engine.tables import MAX_SAMPLES_IN_STREAM
 from kfstream.estimation.belief import CLOCK_BACK
 from kfstream.estimation.block import run
-from kfstream.estimation.factored import copy
 from kfstream.estimation.filter import select
 from kfstream.estimation.jit import kernel
+from kfstream.estimation.lowering import copy_long
 from kfstream.estimation.smoother import cut_link
 from kfstream.records import Reason
 
@@ -71,7 +71,7 @@ def load(g: Machine, row: int) -> int:
     tables = g.tables
     nodes, chain = tables.checkpoints.nodes, tables.checkpoints.chains[row]
     select(g.f, tables.streams[row].system)
-    copy(tables.beliefs[chain.last], g.f.belief)
+    copy_long(tables.beliefs[chain.last], g.f.belief)
     head = nodes[chain.last]
     return head.sample if head.sample_step > nodes[chain.first].step else END
 
@@ -89,7 +89,7 @@ def save(g: Machine, row: int, last_sample: int, kept: bool) -> None:
     checkpoint.step, checkpoint.published, checkpoint.kept = g.cursor[0].step, g.cursor[0].published, kept
     checkpoint.sample = last_sample
     checkpoint.sample_step = NEVER if last_sample == END else tables.samples.nodes[last_sample].step
-    copy(g.f.belief, tables.beliefs[node])
+    copy_long(g.f.belief, tables.beliefs[node])
 
 
 @kernel

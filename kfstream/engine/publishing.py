@@ -9,6 +9,7 @@ from kfstream.engine.verdicts import review
 from kfstream.estimation.block import run
 from kfstream.estimation.factored import expand
 from kfstream.estimation.jit import kernel
+from kfstream.estimation.lowering import copy_long
 from kfstream.estimation.smoother import begin_smoothing, smooth_back
 from kfstream.estimation.spec import FloatArray
 
@@ -31,9 +32,7 @@ def publish(g: Machine, row: int, step: int, status: int, revised: bool) -> None
         g.ledger.steps += 1
         stream.latest_ns, stream.smoothed_ns, stream.status = head.time_ns, head.smoothed_ns, status
         stream.started, stream.was_reset = True, False
-        latest = g.tables.latest[row]
-        for column in range(len(latest)):
-            latest[column] = values[column]
+        copy_long(values, g.tables.latest[row])
         sampled = False
         for j in range(f.m):
             sampled |= g.sampled[j]

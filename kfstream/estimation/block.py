@@ -3,6 +3,7 @@
 Numba would pass a tuple of fifty arrays by value, at every call, which is slow to compile and to run.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any, Self, cast, dataclass_transform
@@ -55,6 +56,7 @@ class Block:
             layout.append((name, _type_of(value), size))
             size += 5 + 2 * value.ndim if isinstance(value, np.ndarray) else 1
         memory = np.zeros(size, np.int64)
+        views = {types.int64: memory.data, types.float64: memory.view(np.float64).data}
         self._words: memoryview
         self._numbers: dict[str, tuple[memoryview, int]]
         self._numba_type_: BlockType
@@ -62,12 +64,12 @@ class Block:
         self.__dict__.update(
             _words=memory.data,
             _numbers={},
-            _numba_type_=BlockType(type(self).__name__, tuple(layout)),
+            _numba_type_=_block_type(type(self).__name__, tuple(layout)),
             address=memory.ctypes.data,
         )
         for name, kind, word in layout:
-            if kind in (types.int64, types.float64):
-                self._numbers[name] = (memory.view(str(kind)).data, word)
+            if kind is types.int64 or kind is types.float64:
+                self._numbers[name] = (views[kind], word)
             setattr(self, name, fields[name])
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -145,9 +147,17 @@ run = cast(Callable[[Task], None], intrinsic(_run))
 """In a kernel, make the call to which a task is bound."""
 
 
+@functools.cache
+def _array_type(dtype: np.dtype[Any], ndim: int) -> Any:
+    return types.Array(numba.from_dtype(dtype), ndim, "C")
+
+
+_block_type = functools.cache(BlockType)
+
+
 def _type_of(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
+        return _array_type(value.dtype, value.ndim)
     if isinstance(value, Block):
         return value._numba_type_
     if isinstance(value, bool | np.bool_):

@@ -7,11 +7,36 @@
 These lean on Numba's internals, which is why its version is pinned.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, cast
 
-from numba.core import compiler, lowering, typed_passes, types
+from llvmlite.binding import Linkage
+from numba.core import cgutils, compiler, lowering, typed_passes, types
 from numba.core.compiler_machinery import register_pass
 from numba.core.types.containers import BaseTuple
+from numba.extending import intrinsic
+
+from kfstream.estimation.spec import FloatArray
+
+# In basic blocks. A call with a few arrays as arguments costs more than the body of a kernel this small.
+_SMALL = 10
+
+
+def _copy_long(typing_context: Any, source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old, new = (
+            context.make_array(kind)(context, builder, array)
+            for kind, array in zip(signature.args, arguments, strict=True)
+        )
+        cgutils.raw_memcpy(builder, new.data, old.data, new.nitems, 8, align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, target), generate
+
+
+copy_long = cast(Callable[[FloatArray, FloatArray], None], intrinsic(_copy_long))
+"""In a kernel, fill a vector from the start of another by `memcpy`. For a few numbers a loop is quicker."""
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
@@ -19,6 +44,8 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
         super().pre_lower()
         if not self.flags.fastmath:
             self.function.attributes.add("optsize")
+        if self.flags.no_cpython_wrapper and len(self.blocks) <= _SMALL:
+            self.function.attributes.add("alwaysinline")
 
     def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
         if (address := self._element(value, index)) is None:
@@ -63,10 +90,12 @@ class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
     lowering_class = _Lower
 
     def run_pass(self, state: Any) -> Any:
+        state.library = library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
         if not state.flags.no_cpython_wrapper:
+            library.enable_object_caching()
+            library._optimize_final_module = functools.partial(_optimise_whole, library)
             return super().run_pass(state)
         state.flags.no_compile = True
-        state.library = library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
         library._optimize_final_module = lambda: None
         library._finalize_final_module = lambda: setattr(library, "_finalized", True)
         super().run_pass(state)
@@ -75,6 +104,14 @@ class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
         state.targetctx.insert_user_function(refuse, state.cr.fndesc, [library])
         state.cr = state.cr._replace(cfunc=refuse)
         return True
+
+
+def _optimise_whole(library: Any) -> None:
+    """Make the kernels private to their entry point, so that LLVM may inline them and trim their arguments."""
+    for function in library._final_module.functions:
+        if function.name.startswith("_ZN8kfstream") and function.linkage == Linkage.linkonce_odr:
+            function.linkage = Linkage.internal
+    type(library)._optimize_final_module(library)
 
 
 class KernelCompiler(compiler.CompilerBase):  # type: ignore[misc]
