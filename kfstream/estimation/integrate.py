@@ -46,7 +46,7 @@ def integrate(
         assign(A, 0.0, A, 1.0)
         assign(Q, 0.0, Q, 0.0)
     run(equations, TRANSITION + 1, out, t)
-    _adopt_slopes(equations, out)
+    _adopt_slopes(equations, out, t)
     done, h, previous = 0.0, dt, 0.0
     for tries in range(_TRIES):
         if tries % _MEMORY == 0:
@@ -71,7 +71,7 @@ def integrate(
             for i in range(n):
                 out[i] = trial[i]
                 vectors[_PEAK, i] = max(vectors[_PEAK, i], abs(trial[i]))
-            _adopt_slopes(equations, out)
+            _adopt_slopes(equations, out, t + done + h)
             done, previous = done + h, h
             if last:
                 if covariance:
@@ -85,7 +85,7 @@ def integrate(
 
 
 @kernel
-def _adopt_slopes(equations: Equations, x: FloatArray) -> None:
+def _adopt_slopes(equations: Equations, x: FloatArray, t: float) -> None:
     """Keep the results just computed at x. A state that presses against its bound stands still."""
     n, results, vectors, limits = len(x), equations.results, equations.vectors, equations.limits
     for i in range(n):
@@ -96,7 +96,8 @@ def _adopt_slopes(equations: Equations, x: FloatArray) -> None:
         vectors[_RATE, i] = free * rate
         vectors[_DRIFT, i] = free * results[i, n + TIME_SLOPE]
         vectors[_VARIANCE, i] = results[i, n + STD] * results[i, n + STD]
-        vectors[_TERMS, i] = 0.0
+        # Epoch seconds are coarse: a float holds them to a quarter of a microsecond.
+        vectors[_TERMS, i] = abs(results[i, n + TIME_SLOPE] * t)
         for j in range(n):
             vectors[_TERMS, i] += abs(results[i, j] * x[j])
             equations.matrices[_J, i, j] = results[i, j]

@@ -138,6 +138,12 @@ def test_a_rate_that_is_only_rounding_does_not_stall_the_step():
     np.testing.assert_allclose(plant.step(np.array([1.0, 0, 1]), np.zeros(0), 0.0)[0], [0.5, 0, 0.5], atol=1e-6)
 
 
+@pytest.mark.parametrize(("hertz", "tolerance"), [(1, 1e-4), (50, 2e-3)])
+def test_a_quick_cycle_is_followed_though_epoch_times_are_coarse(hertz, tolerance):
+    got, _ = Plant(rates(1 / hertz, x=f"{hertz}*(sin(2*pi*{hertz}*t) - x)")).step(np.zeros(1), np.zeros(0), 1.7e9)
+    np.testing.assert_allclose(got, 2 * np.pi * np.expm1(-1) / (1 + 4 * np.pi**2), rtol=tolerance)
+
+
 def test_a_daily_cycle_is_followed_at_real_epoch_times():
     start, w = 1.7e9, 2 * np.pi / 86400
     got, _ = Plant(rates(3600, x="cos(2*pi*t/86400)")).step(np.zeros(1), np.zeros(0), start)
