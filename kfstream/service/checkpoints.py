@@ -29,6 +29,8 @@ class Checkpoints:
         self.slice_streams = SLICE_STREAMS
         self.shared: set[str] = set()
         """The ids of the values that are remembered for streams yet to come."""
+        self.size = 0
+        """Bytes of snapshots in the latest checkpoint."""
         self._runtime = runtime
         self._unsaved: set[str] = set()
         self._begun: list[str] = []
@@ -54,7 +56,7 @@ class Checkpoints:
     def begin(self, position: int, mark: int) -> None:
         changed = self._runtime.engine.take_changed()
         self._begun = sorted(self._unsaved.union(changed)) if self._unsaved else changed
-        self._unsaved = set()
+        self._unsaved, self.size = set(), 0
         self._remaining = [stream for stream in self._begun if "#" not in stream]
         # A replay needs these as they were where it starts, so they are taken now and stored with the end.
         shared = self._take([stream for stream in self._begun if "#" in stream], position, mark)
@@ -97,3 +99,4 @@ class Checkpoints:
     def _wait(self, taken: _Slice) -> None:
         self._waiting.append(taken)
         self._waiting_bytes += taken.size
+        self.size += taken.size

@@ -30,7 +30,7 @@ FINISH_S: Final = 2.0
 """How long a stop waits for the batch in hand."""
 SAVE_S: Final = 3.0
 """How long a stop waits for a checkpoint. The journal covers one that is cut short."""
-RELOAD_SAVE_S: Final = 5.0
+RELOAD_SAVE_S: Final = 2.0
 SLOW_COMPILE_S: Final = 3.0
 
 

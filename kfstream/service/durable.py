@@ -29,8 +29,10 @@ from kfstream.service.store import Store, StoreDamagedError, StoreError, Transac
 
 logger = logging.getLogger(__name__)
 
-CHECKPOINT_BYTES: Final = 64 * 2**20
+CHECKPOINT_BYTES: Final = 128 * 2**20
 """A journal that has grown by this much starts a checkpoint early."""
+CHECKPOINT_BYTES_PER_S: Final = 4 * 2**20
+"""A large fleet's checkpoints are spaced to write no more than this on average, which spares the disk."""
 MAX_JOURNAL_BYTES: Final = 512 * 2**20
 """Past this, a checkpoint no longer waits for an output broker that is away."""
 MAX_UNWRITTEN_BYTES: Final = 128 * 2**20
@@ -207,6 +209,8 @@ class DurableRuntime:
             self._fail(error, now_s)
         elif transaction.checkpoint is not None:
             self._journal_bytes_at_begin = 0
+            rested_s = now_s + self.checkpoints.size / CHECKPOINT_BYTES_PER_S
+            self._next_checkpoint_s = max(self._next_checkpoint_s or 0, rested_s)
             condition.checkpoints += 1
             condition.checkpoint_ns = time.time_ns()
             if not condition.store_ok and transaction.checkpoint[0] >= self._lost_up_to:
