@@ -123,7 +123,7 @@ class Daemon:
         try:
             done, _ = await asyncio.wait([compiling, stopping], timeout=SLOW_COMPILE_S, return_when="FIRST_COMPLETED")
             if not done:
-                logger.info("compiling the filters, which only the first start has to do")
+                logger.info("compiling the filters; later starts take them from a cache")
                 await asyncio.wait([compiling, stopping], return_when="FIRST_COMPLETED")
         finally:
             stopping.cancel()

@@ -8,13 +8,19 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Final
 
+from kfstream.config import GroupConfig
 from kfstream.records import Drop, Message, Reason
 from kfstream.service.catch_up import CatchUp
 from kfstream.service.committer import Committer
 from kfstream.service.durable import DurableRuntime
 from kfstream.service.mqtt import Publisher, Subscriber
-from kfstream.service.overload import BATCH, Overload
+from kfstream.service.overload import SHARE, Overload
 
+BATCH: Final = 2000
+"""Messages that are filtered at once. With more than this waiting, the input is behind."""
+BATCH_BYTES: Final = 2**18
+SLOW_BATCH_S: Final = 0.25
+"""The input is also behind while fewer, heavier messages take this long."""
 BREATH_S: Final = 0.01
 """The longest stretch of work before sockets and HTTP get a turn."""
 ADVANCE_GAP_S: Final = 0.005
@@ -54,7 +60,8 @@ class Loop:
         self._connections = 0
         self._left_over = self._taken_ns = 0
         self._breathed_s = self._advanced_s = 0.0
-        self._loaded = False
+        self._batch_s = 0.0
+        """How long the latest batch took, if it was a large one."""
 
     def note_connection(self) -> None:
         """Call at each change of the subscriber's connection."""
@@ -119,7 +126,7 @@ class Loop:
     async def _turn(self) -> float:
         """Do what is due, and return the monotonic time of the next turn."""
         subscriber, catch_up = self._subscriber, self.catch_up
-        if self._loaded:
+        if self._batch_s > BREATH_S / 4:
             await self._read_ahead()
         if catch_up.holding:
             settled = subscriber.connected and (subscriber.subscribed or bool(subscriber.refused))
@@ -132,6 +139,9 @@ class Loop:
             await self._ingest()
             # The clock must not overtake samples that arrived in time and are still waiting.
             now_ns = min(now_ns, self._taken_ns) if subscriber.queued else now_ns
+        else:
+            self._batch_s = 0
+            self._overload.is_sustained(time.monotonic(), False, math.inf)
         advance_s = math.inf if catch_up.holding else await self._advance(now_ns)
         while self.jobs and not self._durable.pipeline.backlog:
             await self.jobs.popleft()()
@@ -158,7 +168,8 @@ class Loop:
         may_shed = config.shed_after_ns is not None and not backlog
         # A backfill is in no hurry, so under the data clock only a full queue counts.
         patience_s = (config.shed_after_ns or 0) / 1e9 if may_shed and config.clock == "wall" else math.inf
-        sustained = self._overload.is_sustained(began_s, waiting, patience_s)
+        behind = waiting > BATCH or (waiting > SHARE and self._batch_s > SLOW_BATCH_S)
+        sustained = self._overload.is_sustained(began_s, behind, patience_s)
         batch = self._subscriber.take(waiting if sustained or (full and may_shed) else min(waiting, BATCH))
         messages = batch.messages
         self._taken_ns = messages[-1][2]
@@ -168,22 +179,21 @@ class Loop:
         overflowing = full and may_shed and 2 * batch.qos1 < len(messages)
         if sustained or overflowing:
             messages = self._shed(began_s, messages, regardless=overflowing)
-        for start in range(0, len(messages), BATCH):
-            part = messages[start : start + BATCH]
-            await self.work(self._durable.ingest_backlog(part) if backlog else self._durable.ingest(part))
-            if start + BATCH < len(messages):
+        for index, part in enumerate(_parts(messages)):
+            if index:
                 await self._breathe()
+            await self.work(self._durable.ingest_backlog(part) if backlog else self._durable.ingest(part))
         self.committer.owe(batch.token, batch.qos1)
         if backlog:
             self.catch_up.heard(batch.qos1, self._durable.pipeline.backlog.age_ns)
-        self._loaded = time.monotonic() - began_s > BREATH_S / 4 and len(batch.messages) >= BATCH // 10
+        self._batch_s = time.monotonic() - began_s if len(batch.messages) > SHARE else 0
         return len(batch.messages)
 
     def _shed(self, now_s: float, messages: list[Message], *, regardless: bool) -> list[Message]:
         kept, lost = self._overload.shed(now_s, messages, regardless=regardless)
         detail = "the topic sends faster than kfstream can filter and publish"
         self._runtime.count_drops(
-            Drop(group, Reason.OVERLOAD, count, topic, detail)
+            Drop(group, Reason.OVERLOAD, count * _fields(self._runtime.config.streams[group], topic), topic, detail)
             for topic, count in lost.items()
             for group in self._runtime.decoder.groups_of(topic)
         )
@@ -203,7 +213,6 @@ class Loop:
 
     async def _read_ahead(self) -> None:
         """Read what the socket holds. A flood is then seen here, where it can be cut fairly, and not at the broker."""
-        self._loaded = False
         until_s, queued = time.monotonic() + 2 * BREATH_S, -1
         while self._subscriber.queued > queued and time.monotonic() < until_s:
             queued = self._subscriber.queued
@@ -230,3 +239,17 @@ class Loop:
                 await self._wake.wait()
             finally:
                 timer.cancel()
+
+
+def _parts(messages: list[Message]) -> Iterator[list[Message]]:
+    """Split what is too much to decode between two turns of the event loop."""
+    if len(messages) > 1 and (len(messages) > BATCH or sum([len(each[1]) for each in messages]) > BATCH_BYTES):
+        yield from _parts(messages[: len(messages) // 2])
+        yield from _parts(messages[len(messages) // 2 :])
+    else:
+        yield messages
+
+
+def _fields(group: GroupConfig, topic: str) -> int:
+    """Return how many samples a message that is never decoded counts as."""
+    return sum(len(source.fields) for source in group.sources if source.pattern.match(topic) is not None) or 1

@@ -6,9 +6,8 @@ from typing import Final
 
 from kfstream.records import Message
 
-BATCH: Final = 2000
-"""Messages that are filtered at once. With more than this waiting, the input is behind."""
-SMALLEST_SHARE: Final = 100
+SHARE: Final = 100
+"""How many of its waiting messages a topic always keeps."""
 CALM_S: Final = 1.0
 EPISODE_S: Final = 30.0
 """After this long a flood must show itself afresh, so that mere bursts do not keep the cutting going."""
@@ -22,11 +21,11 @@ class Overload:
         self._last_behind_s = self._episode_ends_s = -math.inf
         self._flooding: set[str] = set()
 
-    def is_sustained(self, now_s: float, queued: int, patience_s: float) -> bool:
+    def is_sustained(self, now_s: float, behind: bool, patience_s: float) -> bool:
         """Call before each batch. Tell whether the input has been behind for too long."""
         if now_s > min(self._episode_ends_s, self._last_behind_s + CALM_S):
             self._flooding.clear()
-        if queued <= BATCH:
+        if not behind:
             self._behind_since_s = math.inf
             return False
         self._behind_since_s, self._last_behind_s = min(self._behind_since_s, now_s), now_s
@@ -39,12 +38,11 @@ class Overload:
         regardless: that cannot be done.
         """
         counts = Counter([message[0] for message in messages])
-        share = max(SMALLEST_SHARE, BATCH // len(counts))
         quietest = min(counts.values())
         lost = {
-            topic: count - share
+            topic: count - SHARE
             for topic, count in counts.items()
-            if count > share and (regardless or topic in self._flooding or count > 10 * quietest)
+            if count > SHARE and (regardless or topic in self._flooding or count > 10 * quietest)
         }
         if not lost:
             return messages, lost

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from kfstream.service.catch_up import INTERVAL_S, CatchUp
-from kfstream.service.overload import BATCH, Overload
+from kfstream.service.overload import SHARE, Overload
 
 SECOND = 10**9
 
@@ -76,31 +76,30 @@ def queue(**counts):
 def test_bursts_that_are_worked_off_are_no_overload():
     overload = Overload()
     for second in range(100):
-        assert not overload.is_sustained(second, 10 * BATCH, 5)
-        assert not overload.is_sustained(second + 0.5, 0, 5)
-    assert [overload.is_sustained(100 + second, 10 * BATCH, 5) for second in range(6)] == [False] * 5 + [True]
+        assert not overload.is_sustained(second, True, 5)
+        assert not overload.is_sustained(second + 0.5, False, 5)
+    assert [overload.is_sustained(100 + second, True, 5) for second in range(6)] == [False] * 5 + [True]
 
 
 def test_a_flooding_topic_loses_its_oldest_and_the_others_nothing():
-    kept, lost = Overload().shed(0, queue(loud=50_000, busy=400, quiet=3), regardless=False)
-    share = BATCH // 3
-    assert lost == {"loud": 50_000 - share}
-    assert Counter(message[0] for message in kept) == {"loud": share, "busy": 400, "quiet": 3}
-    assert [int(message[1]) for message in kept if message[0] == "loud"] == list(range(50_000 - share, 50_000))
+    kept, lost = Overload().shed(0, queue(loud=50_000, busy=90, quiet=3), regardless=False)
+    assert lost == {"loud": 50_000 - SHARE}
+    assert Counter(message[0] for message in kept) == {"loud": SHARE, "busy": 90, "quiet": 3}
+    assert [int(message[1]) for message in kept if message[0] == "loud"] == list(range(50_000 - SHARE, 50_000))
 
 
 def test_equally_loud_topics_are_cut_only_if_the_broker_cannot_be_held_back():
     messages = queue(a=20_000, b=15_000)
     assert Overload().shed(0, messages, regardless=False) == (messages, {})
-    assert Overload().shed(0, messages, regardless=True)[1] == {"a": 19_000, "b": 14_000}
+    assert Overload().shed(0, messages, regardless=True)[1] == {"a": 19_900, "b": 14_900}
 
 
 def test_a_flood_stays_cut_while_it_lasts():
     overload = Overload()
-    overload.is_sustained(0, 50_000, 0)
+    overload.is_sustained(0, True, 0)
     overload.shed(0, queue(loud=50_000, quiet=1), regardless=False)
-    assert not overload.is_sustained(0.1, 0, 5)
-    assert overload.is_sustained(0.2, 50_000, 5)
+    assert not overload.is_sustained(0.1, False, 5)
+    assert overload.is_sustained(0.2, True, 5)
     assert overload.shed(0.2, queue(loud=50_000), regardless=False)[1]
-    assert not overload.is_sustained(10, 0, 5)
-    assert not overload.is_sustained(10.1, 50_000, 5)
+    assert not overload.is_sustained(10, False, 5)
+    assert not overload.is_sustained(10.1, True, 5)
