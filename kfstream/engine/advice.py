@@ -80,7 +80,8 @@ def _correlated(case: _Case) -> str:
             "replace model: auto with a model of the process."
         )
     if case.lean > 0.0:
-        return f"The estimate lags: raise {case.process_setting}, or add what moves the signal to the model."
+        gaps = " If samples often go missing, use gain: steady." if case.group.gain == "fixed" else ""
+        return f"The estimate lags: raise {case.process_setting}, or add what moves the signal to the model.{gaps}"
     if case.lean < 0.0:
         other = "" if case.group.adapt else f", or raise {case.sensor_setting}"
         return f"The estimate chases noise: lower {case.process_setting}{other}."
@@ -97,10 +98,13 @@ def _noise_too_low(case: _Case) -> str:
             "If this lasts, the learnt sensor_std or process_std will rise to match."
         )
     seen = "Samples scatter more than the model allows"
+    if case.group.adapt:
+        return (
+            f"{seen}: check the sensor. adapt will raise {case.sensor_setting} to match; "
+            f"if this finding stays, raise {case.process_setting}."
+        )
     if case.lean > 0.0:
         return f"{seen}, and the estimate lags: raise {case.process_setting}."
-    if case.group.adapt:
-        return f"{seen}: check the sensor. adapt is raising {case.sensor_setting}; else raise {case.process_setting}."
     if case.lean < 0.0:
         return f"{seen}: check the sensor, or raise {case.sensor_setting}{case.factor}."
     return f"{seen}: check the sensor, or raise {case.sensor_setting}{case.factor}, and perhaps {case.process_setting}."
@@ -111,7 +115,7 @@ def _noise_too_high(case: _Case) -> str:
     if case.lean < 0.0:
         return f"{seen}: lower {case.process_setting}."
     if case.group.adapt:
-        return f"{seen}. adapt is lowering {case.sensor_setting}; else lower {case.process_setting}."
+        return f"{seen}. adapt will lower {case.sensor_setting}; if this finding stays, lower {case.process_setting}."
     if case.lean > 0.0:
         return f"{seen}: lower {case.sensor_setting}{case.factor}."
     return f"{seen}: lower {case.sensor_setting}{case.factor}, and perhaps {case.process_setting}."

@@ -1,8 +1,10 @@
 """What a stream has learnt, written as the group settings that would fix it."""
 
+import math
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from kfstream.config import AutoModel, GroupConfig, MatrixModel, PresetModel, format_duration
 from kfstream.estimation.auto import Noise, best_noise
@@ -17,7 +19,7 @@ def describe_learnt(group: GroupConfig, model: GroupModel, stream: str, learnt: 
     """Return keys to put in the stream's group, as plain data. None if it learns nothing, or has not yet."""
     if model.spec.learning == Learning.NONE or not learnt.any():
         return None
-    written = group.model.model_dump(mode="json", exclude_unset=True)
+    written = _as_written(group.model)
     if isinstance(group.model, AutoModel):
         noise = best_noise(learnt)
         if noise is None:
@@ -37,6 +39,16 @@ def describe_learnt(group: GroupConfig, model: GroupModel, stream: str, learnt: 
             std = settings["sensor_std"]
             settings["sensor_std"] = f"{_round(factor):g} * ({std})" if isinstance(std, str) else _round(factor * std)
     return {"model": written, "adapt": False}
+
+
+def _as_written(setting: Any) -> Any:
+    if isinstance(setting, BaseModel):
+        setting = {key: value for key, value in setting if key in setting.model_fields_set}
+    if isinstance(setting, dict):
+        return {key: _as_written(value) for key, value in setting.items()}
+    if isinstance(setting, tuple):
+        return [_as_written(value) for value in setting]
+    return "off" if setting == math.inf else setting  # Only a gate can be infinite.
 
 
 def _fixed_auto(written: dict[str, Any], noise: Noise) -> dict[str, Any]:

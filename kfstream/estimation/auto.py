@@ -18,6 +18,7 @@ from kfstream.estimation.evidence import (
     LAST,
     MEMORY,
     QUANTUM,
+    REFUSALS,
     REPEATS,
     SAME_VALUE,
     is_evidence,
@@ -40,7 +41,8 @@ _GAP = EVIDENCE_SIZE + 3  # the usual seconds between samples
 VALUE_NOISE = EVIDENCE_SIZE + 4  # the mixture's variances: gained by the value each second...
 RATE_NOISE = EVIDENCE_SIZE + 5  # ...gained by the rate each second...
 SENSOR_NOISE = EVIDENCE_SIZE + 6  # ...and of one sample
-_MEMBERS = EVIDENCE_SIZE + 7
+_UNSETTLED = EVIDENCE_SIZE + 7  # samples for which the gate stays open after a jump
+_MEMBERS = EVIDENCE_SIZE + 8
 
 # A member's numbers. Its score is a discounted log likelihood, less the best member's.
 _VALUE, _RATE, _P00, _P01, _P11, _SCALE, _SCORE = range(7)
@@ -55,10 +57,13 @@ _NEGLIGIBLE_SCORE = -14.0
 _TEMPERATURE = 2.0
 _UNKNOWN_RATE = 1e6
 _YOUNG = 4
+# A jump often starts a transient. A closed gate would leave the estimate running on along its first slope.
+_SETTLING = 8.0
 _GAP_MEMORY = 200.0
 _DRIFT_MEMORY = 2000.0
-# As a share of the value: a first change up to this size is taken for a sensor's step, not for a spike.
-_WIDEST_QUANTUM = 0.02
+# A first change is a sensor's step, not a spike, if it is within this share of the value, or comes for the eighth time.
+_WIDEST_QUANTUM = 0.05
+_REFUSAL_STEP = 1.0 / 8.0
 
 
 class Noise(NamedTuple):
@@ -84,9 +89,9 @@ def best_noise(bank: FloatArray) -> Noise | None:
 
 
 @kernel
-def is_young(bank: FloatArray) -> bool:
+def is_unsure(bank: FloatArray) -> bool:
     """Say whether too little is known to call any sample an outlier."""
-    return bool(bank[SAMPLES] + bank[REPEATS] <= _YOUNG)
+    return bool(bank[SAMPLES] + bank[REPEATS] <= _YOUNG or bank[_UNSETTLED] > 0.0)
 
 
 @kernel
@@ -95,7 +100,7 @@ def take_sample(
 ) -> None:
     """Learn from the mean of `count` samples, given the mixture's innovation and its variance."""
     seconds, noise = bank[ELAPSED], 1.0 / count
-    bank[ELAPSED] = 0.0
+    bank[ELAPSED], bank[_UNSETTLED] = 0.0, max(bank[_UNSETTLED] - 1.0, 0.0)
     before = bank[LAST]
     first_change = bank[SAMPLES] == 1.0
     weight = floor = 0.0
@@ -105,9 +110,10 @@ def take_sample(
             bank[REPEATS] += 1.0
             bank[_GAP] = seconds
             return
-        if not accepted and change > _WIDEST_QUANTUM * abs(value):
+        bank[REFUSALS] += _REFUSAL_STEP
+        if not accepted and change > _WIDEST_QUANTUM * abs(value) and bank[REFUSALS] < 1.0:
             return
-        accepted = True
+        accepted, bank[REFUSALS] = True, 0.0
         bank[QUANTUM] = change if bank[REPEATS] > 0.0 else 0.0
         bank[SAMPLES], bank[MEMORY], bank[_GAP], bank[REPEATS], bank[LAST] = 2.0, 1.0, seconds, 0.0, value
         for k in range(len(RATIOS)):
@@ -137,6 +143,7 @@ def jump(bank: FloatArray, value: float, count: int, rate: float) -> float:
     if bank[SAMPLES] > 1.0:
         slope = (value - bank[LAST]) / bank[ELAPSED] if bank[_SKIPPED] > 0.0 < bank[ELAPSED] else 0.0
         doubt = (slope - rate) ** 2
+        bank[_UNSETTLED] = _SETTLING
         for k in range(len(RATIOS)):
             at = _MEMBERS + k * _MEMBER_SIZE
             bank[at + _VALUE], bank[at + _P00], bank[at + _P01] = value, 1.0 / count, 0.0
@@ -145,7 +152,7 @@ def jump(bank: FloatArray, value: float, count: int, rate: float) -> float:
                 bank[at + _RATE] = rate
     else:
         # A constant has moved. It may be about to show its noise, so the gate opens again.
-        bank[SAMPLES], bank[REPEATS] = 1.0, min(bank[REPEATS], 1.0)
+        bank[SAMPLES], bank[REPEATS], bank[REFUSALS] = 1.0, min(bank[REPEATS], 1.0), 0.0
     bank[LAST], bank[ELAPSED], bank[_SKIPPED] = value, 0.0, 0.0
     return doubt
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Final
 import numpy as np
 
 from kfstream.estimation import auto
-from kfstream.estimation.auto import ELAPSED, RATE_NOISE, SENSOR_NOISE, VALUE_NOISE, is_young, jump, mix, take_sample
+from kfstream.estimation.auto import ELAPSED, RATE_NOISE, SENSOR_NOISE, VALUE_NOISE, is_unsure, jump, mix, take_sample
 from kfstream.estimation.evidence import (
     EVIDENCE_SIZE,
     LARGEST_SQUARE,
@@ -29,9 +29,10 @@ if TYPE_CHECKING:
 
 AUTO: Final = int(Learning.AUTO)
 
-# For each adapted sensor: its evidence, then the logarithm of its standard deviation over the one that was set.
-_LOG_FACTOR = EVIDENCE_SIZE
-_SENSOR_SIZE = EVIDENCE_SIZE + 1
+# Each adapted sensor has its evidence, and then these.
+_LOG_FACTOR = EVIDENCE_SIZE  # the logarithm of its standard deviation over the one that was set
+_PREVIOUS = EVIDENCE_SIZE + 1  # the last normalised innovation that was learnt from
+_SENSOR_SIZE = EVIDENCE_SIZE + 2
 _WIDEST_LOG_FACTOR = math.log(1e9)
 # The setting counts for as much as this many samples.
 _PRIOR_SAMPLES = 10.0
@@ -73,9 +74,9 @@ def recall_auto_process(f: "Filter") -> None:
 
 @entry
 def recall_auto_sensor(f: "Filter") -> None:
-    """Set auto's R, and hold the gate open until there is a scale to judge by."""
+    """Set auto's R, and hold the gate open while there is no telling an outlier."""
     f.R[0, 0] = f.learnt[SENSOR_NOISE] if f.learnt[SENSOR_NOISE] > 0.0 else 1.0
-    if is_young(f.learnt):
+    if is_unsure(f.learnt):
         f.sensors[0].gated = False
 
 
@@ -116,7 +117,11 @@ def recall_sensors(f: "Filter") -> None:
 
 @entry
 def learn_sensors(f: "Filter") -> None:
-    """Move each sensor's noise toward that which would make its normalised innovations' mean square 1."""
+    """Move each sensor's noise toward that which gives its normalised innovations a variance of 1.
+
+    The variance is taken from successive differences. An error that persists is the state's, and blaming the sensor
+    for it would lower the gain and make it worse.
+    """
     for j in range(f.m):
         if f.held[j] or f.spent[j] or math.isnan(f.measured[j]):
             continue
@@ -124,9 +129,11 @@ def learn_sensors(f: "Filter") -> None:
         accepted = f.used[j] > 0
         noise = f.R[j, j] / max(f.used[j], 1)
         variance = f.spread[j] + noise
-        square = f.innovation[j] ** 2 / variance if accepted else LARGEST_SQUARE
-        if not is_evidence(sensor, f.measured[j], accepted, variance, f.resolution[j]) or math.isnan(square):
+        innovation = (f.innovation[j] if accepted else f.e[j]) / math.sqrt(variance)
+        if not (is_evidence(sensor, f.measured[j], accepted, variance, f.resolution[j]) and math.isfinite(innovation)):
             continue
+        square = 0.5 * (innovation - sensor[_PREVIOUS]) ** 2
+        sensor[_PREVIOUS] = innovation
         share = noise / variance
         at_floor = share < _LEAST_SHARE or f.R[j, j] <= max(f.resolution[j], sensor[QUANTUM]) ** 2 / 12.0
         sensor[MEMORY] = sensor[MEMORY] if sensor[MEMORY] > 0.0 else _PRIOR_SAMPLES

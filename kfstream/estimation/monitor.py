@@ -39,6 +39,8 @@ MONITOR = np.dtype(
         ("drift", "f4"),  # a short running mean of the innovations
         ("scatter", "f4"),  # their running variance about it
         ("wander", "f4"),  # the log likelihood ratio in favour of that mean, against zero
+        ("surge", "f4"),  # the log likelihood ratio in favour of three times the learnt noise
+        ("usual", "f4"),  # a slow follower of auto's learnt sensor deviation
         ("repeats", "i4"),  # samples since the value last changed
         ("seen", "i4"),  # samples so far, up to the window
         ("usable", "i4"),  # accepted samples since the sensor was last frozen, up to the window
@@ -66,14 +68,19 @@ _CALM_SCORES = (1.5, 1.5, 1.5, 1.9)
 _PLAIN_DOUBT, _MARGINAL_DOUBT = 3.0, 12.0
 _JUDGEMENTS_PER_WINDOW = 8
 _READY_SAMPLES = 50
+# auto's first innovations are measured by a scale that is little more than a guess.
+_GUESSED_SAMPLES = 15
 _LAG_CROWDING = 8.0
 _HEAVIEST_TAILS = 3.0
 _WANDER_GAIN = 0.06
 _WANDER_RAISE, _WANDER_HOLD = 7.0, 4.0
 _LARGEST_SURPRISE = 5.0
+# One sample adds so little to a surge that neither spikes nor the refusals before a real step can raise it.
+_SURGE_PER_SAMPLE, _SURGE_RAISE = 3.0, 22.0
+_LEAP, _USUAL_PACE = 8.0, 1.03
 # What auto calls a gross misfit: an autocorrelation, an excess of variance, and a mean. Less keeps a finding raised.
 _GROSS_CORRELATION, _GROSS_VARIANCE, _GROSS_BIAS = 0.5, 0.6, 0.6
-_GROSS_HOLD = 0.6
+_GROSS_HOLD = 0.75
 # The window for which the thresholds were chosen. A longer one sees smaller faults, but down to a limit: no real
 # model is exact, and nobody wants a page for a variance that is 3% out.
 _USUAL_WINDOW = 200
@@ -135,11 +142,16 @@ def watch(
     """Take in one step's fresh sample of measurement j, whose innovation, if it was accepted, is in the ring."""
     _watch_movement(monitor, rules.resolution[j], _promised_std(rules, innovation_std, sensor_std), value, accepted)
     _watch_gate(monitor, rules.window, rejections, accepted)
+    innovation = ring[(count - 1) % len(ring)] if accepted else math.inf
+    if rules.auto and count <= _GUESSED_SAMPLES:
+        monitor.usable = 0
+    elif rules.learning:
+        _watch_surge(monitor, math.inf if rules.auto and _has_leapt(monitor, sensor_std) else innovation)
     if monitor.findings & _STUCK:
         # A stuck sensor fails every other test too, and their advice would mislead.
         monitor.findings = _STUCK
     elif accepted:
-        _watch_wander(monitor, ring[(count - 1) % len(ring)])
+        _watch_wander(monitor, innovation)
         monitor.due -= 1
         if monitor.due <= 0:
             samples = min(count, int(monitor.usable))
@@ -243,6 +255,27 @@ def _watch_wander(monitor: Record, innovation: float) -> None:
 
 
 @kernel
+def _has_leapt(monitor: Record, sensor_std: float) -> bool:
+    """Say whether auto's learnt noise has risen further, and faster, than a change of member can explain."""
+    if not monitor.ready or monitor.usual == 0.0:
+        monitor.usual = sensor_std
+    monitor.usual *= _USUAL_PACE if sensor_std > monitor.usual else 1.0 / _USUAL_PACE
+    return bool(sensor_std > _LEAP * monitor.usual)
+
+
+@kernel
+def _watch_surge(monitor: Record, innovation: float) -> None:
+    """Raise `noise_too_low` at once on a large rise in noise, which would be learnt before the window could show it."""
+    evidence = min(innovation * innovation * (4.0 / 9.0) - math.log(3.0), _SURGE_PER_SAMPLE)
+    monitor.surge = max(0.0, monitor.surge + evidence)
+    if monitor.surge >= _SURGE_RAISE:
+        monitor.surge = 0.0
+        monitor.findings |= _NOISE_TOO_LOW
+        monitor.plain &= ~_NOISE_TOO_LOW
+        monitor.doubt[1] = _MARGINAL_DOUBT
+
+
+@kernel
 def _judge(
     rules: HealthRules,
     resolution: float,
@@ -259,12 +292,14 @@ def _judge(
     lags = min(rules.lags, samples // 4)
     ljung_box, first, lowest, highest = correlations(ring, count, samples, mean, lags)
     evidence = float(min(samples, _MOST_EVIDENCE))
+    # About the mean, so that a bias is not also taken for noise; and sensor_std may or may not include rounding.
+    scatter = max(variance - (resolution / innovation_std) ** 2 / 12.0, 0.0)
 
     wandered = monitor.wander >= (_WANDER_HOLD if monitor.findings & (_CORRELATED | _BIASED) else _WANDER_RAISE)
     if wandered:
         monitor.wander = 0.0
 
-    correlated = 0.0
+    correlated, tails = 0.0, 1.0
     if rules.kalman:
         # The statistic's tail is heavier than a chi-square's, the more so the more lags a sample has to serve.
         excess = (ljung_box / lags - 1.0) * evidence / samples
@@ -272,8 +307,7 @@ def _judge(
         # Real noise has heavier tails than a normal's, and each sample then says less about its variance.
         tails = 0.5 * (fourth / square**2 - 1.0)
         tails = min(tails, _HEAVIEST_TAILS) if tails > 1.0 else 1.0
-        # About the mean, so that a bias is not also taken for noise.
-        too_low = _chi_square_score(variance, evidence / tails)
+        too_low = _chi_square_score(scatter, evidence / tails)
         too_high = -_chi_square_score(square, evidence / tails)
         biased = abs(mean) * math.sqrt(evidence / max(variance, 1.0))
         if wandered and biased > max(correlated, _QUIET_SCORE):
@@ -284,13 +318,14 @@ def _judge(
         # The state's share of an observer's innovation may change as slowly as it likes. Allow for the worst.
         slow = min(max(1.0 - (sensor_std / innovation_std) ** 2, 0.0), 1.0)
         dependence = 1.0 + 4.0 * ljung_box / samples if ljung_box > 0.0 else 1.0
-        too_low = _chi_square_score(variance, evidence / dependence**2)
+        too_low = _chi_square_score(scatter, evidence / dependence**2)
         too_high = -_chi_square_score(square / (1.0 - slow), evidence)
         biased = abs(mean) / math.sqrt(slow + max(variance, 1.0) / evidence)
 
     if rules.auto:
         # No real signal is quite a level or a trend, and its noise comes and goes. Only a gross misfit is news.
-        correlated = correlated if _is_gross(monitor, _CORRELATED, max(highest, -lowest) / _GROSS_CORRELATION) else 0.0
+        pattern = max(highest, -lowest) if tails < _HEAVIEST_TAILS else 0.0
+        correlated = correlated if _is_gross(monitor, _CORRELATED, pattern / _GROSS_CORRELATION) else 0.0
         too_low = too_low if _is_gross(monitor, _NOISE_TOO_LOW, (variance - 1.0) / _GROSS_VARIANCE) else 0.0
         biased = biased if _is_gross(monitor, _BIASED, abs(mean) / _GROSS_BIAS) else 0.0
         too_high = 0.0

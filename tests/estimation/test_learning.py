@@ -176,3 +176,8 @@ def test_adapt_tracks_each_sensor_of_a_model(rng, equals):
     result = run(spec_of(model, adapt=True), samples)
     assert np.nanmean(result.innovation_std[700:800], axis=0) == pytest.approx([0.2, 1.0], rel=0.15)
     assert np.nanmean(result.innovation_std[-100:], axis=0) == pytest.approx([0.2, 5.0], rel=0.15)
+
+
+def test_adapt_does_not_blame_the_sensor_for_a_ramp_that_the_model_lacks(rng):
+    result = run(spec_of(preset("level", 1, 0.1), adapt=True), 0.2 * SECONDS + rng.standard_normal(2000))
+    assert result.innovation_std[-1, 0] == pytest.approx(1.05, rel=0.15)

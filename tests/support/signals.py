@@ -3,7 +3,9 @@
 import numpy as np
 
 from kfstream.config import config_from_data
+from kfstream.engine import Engine
 from kfstream.model import build_models
+from kfstream.records import STAMPED, Records
 
 
 def wander(rng, times, value_std=0.0, rate_std=0.0):
@@ -25,3 +27,14 @@ def one_group(model, **settings):
     group = {"model": model, "step": "1s", "sources": [source], **settings}
     config = config_from_data({"clock": "data", "streams": {"g": group}})
     return config, build_models(config)
+
+
+def filtered(model, samples, seconds=None, **settings):
+    """Run the samples through a new engine as the stream `g/1`. Return its health reports, and the engine."""
+    engine = Engine(*one_group(model, **settings))
+    rows = len(samples)
+    times = np.asarray(np.arange(rows) if seconds is None else seconds, np.int64) * 10**9
+    values = np.array(samples, np.float64).reshape(rows, -1)
+    stamped = np.full(rows, STAMPED, np.uint8)
+    records = Records("g", ["g/1"] * rows, np.zeros(rows, np.int64), times, times, stamped, values)
+    return [health for output in [*engine.ingest(records), *engine.finish()] for health in output.health], engine
