@@ -8,6 +8,7 @@ These lean on Numba's internals, which is why its version is pinned.
 """
 
 import functools
+import uuid
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -108,9 +109,12 @@ class _Lowering(typed_passes.BaseNativeLowering):  # type: ignore[misc]
 
 def _optimise_whole(library: Any) -> None:
     """Make the kernels private to their entry point, so that LLVM may inline them and trim their arguments."""
+    # Private names share one table with all other loaded code, where the same kernel may have other arguments.
+    suffix = f".{uuid.uuid4().hex}"
     for function in library._final_module.functions:
         if function.name.startswith("_ZN8kfstream") and function.linkage == Linkage.linkonce_odr:
             function.linkage = Linkage.internal
+            function.name += suffix
     type(library)._optimize_final_module(library)
 
 
