@@ -2,8 +2,8 @@
 
     python benchmarks/replay.py [--rows 1000000] [--long-rows 10000000]
 
-Each contender is a whole process, start-up included. The long log and its output need about 600 bytes a row
-in the temporary folder, and as much again for --smooth.
+Each contender is a whole process, start-up included. The long log and its output need about 300 bytes a row
+in the temporary folder, and --smooth 1 kB more.
 """
 
 import argparse
