@@ -58,10 +58,20 @@ def log_options(
 
 
 @contextlib.contextmanager
-def progress_bar(*, shown: bool = True) -> Iterator[Callable[[str, float | None], None]]:
-    """Give a function that takes a stage's name and its share done. Only a terminal shows the bar."""
+def progress_bar(*, shown: bool = True, logged: bool = False) -> Iterator[Callable[[str, float | None], None]]:
+    """Give a function that takes a stage's name and its share done. Only a terminal shows the bar.
+
+    With `logged`, anything else gets a line for each stage.
+    """
     if not shown or not sys.stderr.isatty():
-        yield lambda stage, share: None
+        stages: set[str] = set()
+
+        def log(stage: str, share: float | None) -> None:
+            if logged and stage not in stages:
+                stages.add(stage)
+                print(f"{stage}...", file=sys.stderr, flush=True)
+
+        yield log
         return
     from rich.console import Console
     from rich.progress import Progress

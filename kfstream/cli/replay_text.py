@@ -1,7 +1,7 @@
 """What a replay says when it ends."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from kfstream.model import GroupModel
 from kfstream.offline.summary import Summary, Trial
@@ -14,21 +14,25 @@ def describe(summary: Summary, models: Mapping[str, GroupModel], *, in_time_orde
     lines = [f"warning: {warning}" for model in models.values() for warning in model.warnings]
     lines += [f"note: {note}" for note in summary.notes]
     lines.append(
-        f"{_count(summary.steps, 'step')} of {_count(len(summary.streams), 'stream')}; "
-        f"{_count(summary.used, 'sample')} used, {sum(summary.dropped.values()):,} dropped"
+        f"{counted(summary.steps, 'step')} of {counted(len(summary.streams), 'stream')}; "
+        f"{counted(summary.used, 'sample')} used, {sum(summary.dropped.values()):,} dropped"
     )
-    lines += [*_drops(summary, in_time_order), *_health(summary)]
+    lines += [*drop_lines(summary, in_time_order), *_health(summary)]
     for group, trial in summary.truth.items():
         lines += _trial(group, trial)
+    return printable(lines)
+
+
+def printable(lines: Iterable[str]) -> str:
     # A log's text may hold escape codes, which a terminal would obey.
     return "\n".join("".join(c if c.isprintable() else repr(c)[1:-1] for c in line) for line in lines)
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _drops(summary: Summary, in_time_order: bool) -> Iterator[str]:
+def drop_lines(summary: Summary, in_time_order: bool) -> Iterator[str]:
     for reason, examples in sorted(summary.examples.items()):
         yield f"  {reason.label}: {summary.dropped[reason]:,}"
         yield from (f"    {drop.origin}: {drop.detail}" for drop in examples)
@@ -53,7 +57,7 @@ def _trial(group: str, trial: Trial) -> Iterator[str]:
     scores = [trial.filter, *([trial.ballistic] if trial.ballistic else [])]
     rows = {f"RMS error of {name}": [score.rms_error[name] for score in scores] for name in trial.filter.rms_error}
     rows[f"mean NEES ({len(trial.filter.rms_error)} is ideal)"] = [score.nees for score in scores]
-    title = f"{group} against the truth, {_count(trial.filter.steps, 'step')}"
+    title = f"{group} against the truth, {counted(trial.filter.steps, 'step')}"
     width = max(len(title), *(len(label) + 2 for label in rows))
     yield f"{title:{width}}" + "".join(f"{name:>12}" for name in ("filter", "ballistic")[: len(scores)])
     for label, values in rows.items():

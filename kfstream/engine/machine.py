@@ -71,6 +71,8 @@ class Outbox(Block):
     drop_count: int
     examples: RecordArray
     """One for each reason."""
+    paused: bool
+    """A transcript has no room for another step."""
 
 
 class Ledger(Block):
@@ -151,6 +153,7 @@ def build_machine(rules: Rules, spec: FilterSpec, *, covariance: bool, trace: bo
         events=np.zeros(_REPORTS, EVENT),
         drop_count=0,
         examples=np.zeros(len(Reason), EXAMPLE),
+        paused=False,
     )
     views = parts(f.belief, layout)
     machine = Machine(

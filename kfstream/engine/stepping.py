@@ -34,7 +34,7 @@ def is_crowded(g: Machine) -> bool:
     """Return whether Python must empty the outbox, or enlarge a table, before the next step or record."""
     out = g.out
     spare = min(len(out.reports) - out.report_count, len(out.events) - out.event_count, room(g.tables.checkpoints))
-    return out.estimate_count == len(out.estimates) or spare < _HEADROOM
+    return out.estimate_count == len(out.estimates) or spare < _HEADROOM or out.paused
 
 
 @kernel

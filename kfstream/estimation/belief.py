@@ -169,6 +169,8 @@ class Filter(Block):
     K_chosen: FloatArray
     C_chosen: FloatArray
     e_chosen: FloatArray
+    S_chosen: FloatArray
+    """After a Kalman correction, this and `e_chosen` are the innovations, made independent, and their variances."""
     R_chosen: FloatArray
     Ru: FloatArray
     Rd: FloatArray
@@ -215,13 +217,12 @@ def parts(flat: FloatArray, layout: np.dtype[np.void]) -> dict[str, Any]:
 def allocate(spec: FilterSpec, layout: np.dtype[np.void], most_samples: int) -> Filter:
     """Return a filter whose tasks are not yet bound; `filter.compile_filter` does that."""
     n, m, p = _sizes(spec)
-    numbers = [_system_numbers(system, spec) for system in spec.systems]
-    system_layout = np.dtype([(name, "f8", np.shape(value)) for name, value in numbers[0].items()])
-    systems = np.array([np.concatenate([np.ravel(part) for part in row.values()]) for row in numbers], np.float64)
+    systems, system_layout = system_table(spec)
     system, belief = systems[0].copy(), np.zeros(layout.itemsize // 8)
     views = parts(system, system_layout) | parts(belief, layout)
     floats = {
-        **dict.fromkeys(("measured", "innovation", "innovation_std", "y", "spread", "e", "e_chosen", "Rd"), (m,)),
+        **dict.fromkeys(("measured", "innovation", "innovation_std", "y", "spread", "e", "Rd"), (m,)),
+        **dict.fromkeys(("e_chosen", "S_chosen"), (m,)),
         **dict.fromkeys(("variance", "x_before", "x_next", "vector"), (n,)),
         **dict.fromkeys(("residual", "R_chosen", "Ru"), (m, m)),
         "squares": (5, n, n),
@@ -271,6 +272,13 @@ def allocate(spec: FilterSpec, layout: np.dtype[np.void], most_samples: int) -> 
         chosen=np.zeros(m, np.int64),
         **fields,
     )
+
+
+def system_table(spec: FilterSpec) -> tuple[FloatArray, np.dtype[np.void]]:
+    """Return `Filter.systems`, and the named parts of its rows."""
+    numbers = [_system_numbers(system, spec) for system in spec.systems]
+    layout = np.dtype([(name, "f8", np.shape(value)) for name, value in numbers[0].items()])
+    return np.array([np.concatenate([np.ravel(part) for part in row.values()]) for row in numbers], np.float64), layout
 
 
 def _sizes(spec: FilterSpec) -> tuple[int, int, int]:

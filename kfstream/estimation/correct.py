@@ -121,6 +121,7 @@ def _correct_optimally(f: Filter, count: int) -> None:
     surprise = 0.0
     for a in range(count):
         S = absorb(f.U, f.D, C, a, f.Rd[a], Pc)
+        f.S_chosen[a] = S
         pull = e[a] / S
         surprise += _LOG_TWO_PI + math.log(S) + e[a] * pull
         for i in range(n):

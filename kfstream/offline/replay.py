@@ -9,7 +9,6 @@ from kfstream.engine import Engine
 from kfstream.engine.output import Health, Output
 from kfstream.estimation.spec import Gain, Learning
 from kfstream.formats.chunk import Chunk
-from kfstream.formats.log import Log
 from kfstream.model import GroupModel
 from kfstream.offline.scoring import Scorer
 from kfstream.offline.smoothing import smoothed
@@ -24,10 +23,25 @@ class Sink(Protocol):
     def close(self, summary: Summary) -> None: ...
 
 
+class Source(Protocol):
+    """A log, or a copy of one."""
+
+    @property
+    def has_truth(self) -> bool: ...
+
+    @property
+    def progress(self) -> float | None: ...
+
+    @property
+    def notes(self) -> list[str]: ...
+
+    def chunks(self) -> Iterator[Chunk]: ...
+
+
 def replay(
     config: Config,
     models: Mapping[str, GroupModel],
-    log: Log,
+    log: Source,
     sinks: Sequence[Sink] = (),
     *,
     smooth: bool = False,

@@ -1,0 +1,95 @@
+"""`kfstream tune`"""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kfstream.cli.log_options import Constants, Decimal, Encoding, Separator, Sort, log_options, progress_bar
+from kfstream.errors import UserError
+
+
+def tune(
+    config_path: Annotated[Path, typer.Argument(metavar="CONFIG", help="The config file.")],
+    log_path: Annotated[
+        Path, typer.Argument(metavar="LOG", help="A table or JSON Lines, gzipped or not; - for standard input.")
+    ],
+    more_names: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the config here, with the fitted values.")
+    ] = None,
+    fit: Annotated[
+        list[str] | None, typer.Option("--fit", metavar="PARAMETER ...", help="Fit these parameters as well.")
+    ] = None,
+    report_path: Annotated[
+        Path | None, typer.Option("--report", help="Write charts of before and after here, as one HTML file.")
+    ] = None,
+    sort: Sort = False,
+    constants: Constants = None,
+    decimal: Decimal = None,
+    separator: Separator = None,
+    encoding: Encoding = None,
+) -> None:
+    """Fit the noise, and any named parameters, to a log."""
+    from kfstream.cli.tune_text import describe, describe_reading
+    from kfstream.config import load_config, parse_config
+    from kfstream.formats.chunk import Chunk
+    from kfstream.formats.log import Log
+    from kfstream.formats.spill import Spill
+    from kfstream.model import build_models
+    from kfstream.offline.files import refuse_overwriting, written
+    from kfstream.offline.tune import tuning as offline
+    from kfstream.offline.tune.rewrite import rewritten
+
+    if more_names and not fit:
+        raise UserError(f"unexpected `{more_names[0]}`: tune takes one config and one log, and parameters after --fit")
+    named = list(dict.fromkeys(" ".join([*(fit or ()), *(more_names or ())]).replace(",", " ").split()))
+    options = log_options(sort, constants, decimal, separator, encoding)
+    # The new config may take the old one's place.
+    refuse_overwriting([log_path], [output, report_path])
+    refuse_overwriting([config_path], [report_path])
+    config = load_config(config_path)
+    offline.check_names(config, named)
+    with contextlib.ExitStack() as stack:
+        log = stack.enter_context(Log(config, log_path, options))
+        models = build_models(config)
+        config_file = stack.enter_context(written(output)) if output else None
+        report_file = stack.enter_context(written(report_path)) if report_path else None
+        copy: Spill[Chunk] | None = stack.enter_context(Spill()) if report_path else None
+
+        def chunks() -> Iterator[Chunk]:
+            for chunk in log.chunks():
+                if copy is not None:
+                    copy.append(chunk)
+                yield chunk
+                on_progress("reading", log.progress)
+
+        with progress_bar(logged=True) as on_progress:
+            tuning = offline.tune(config, models, chunks(), named, on_progress)
+        if reading := describe_reading(tuning, log.notes, models, in_time_order=sort):
+            print(reading, file=sys.stderr)
+        if not tuning.pools and not tuning.learnt:
+            raise UserError("; ".join(f"cannot fit {group}: {why}" for group, why in tuning.unfitted.items()))
+        piped = "-" in (str(output), str(report_path))
+        print(describe(tuning, config, named), file=sys.stderr if piped else sys.stdout, flush=True)
+        tuned = parse_config(rewritten(config, tuning.changes), config_path)
+        if config_file and output:
+            text = rewritten(config, tuning.changes, None if str(output) == "-" else output.parent)
+            config_file.write(text.replace("\n", _line_end(config_path)).encode())
+        if report_file and copy is not None:
+            from kfstream.offline.tune.report import report
+
+            with progress_bar(logged=True) as on_progress:
+                report_file.write(report(config, tuned, copy, log.notes, Path(log.name).name, on_progress))
+    if tuning.pools and not output:
+        print("Add -o FILE to write the config with these values.", file=sys.stderr)
+
+
+def _line_end(path: Path) -> str:
+    with contextlib.suppress(OSError):
+        if path.is_file() and b"\r\n" in path.read_bytes():
+            return "\r\n"
+    return "\n"

@@ -1,0 +1,185 @@
+"""What a tuning says when it ends."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from kfstream.cli.replay_text import counted, drop_lines, printable
+from kfstream.config import Config, GroupConfig
+from kfstream.engine.transcript import MAX_READINGS, MAX_STEPS
+from kfstream.model import GroupModel
+from kfstream.offline.tune.comparison import Score
+from kfstream.offline.tune.intervals import Estimate, Support
+from kfstream.offline.tune.samples import Samples
+from kfstream.offline.tune.tuning import Pool, Tuning
+
+_UNLIKELY = 1e-3
+_NIS_FACTOR = 1.5
+
+
+def describe_reading(
+    tuning: Tuning, notes: Sequence[str], models: Mapping[str, GroupModel], *, in_time_order: bool
+) -> str:
+    lines = [f"warning: {warning}" for model in models.values() for warning in model.warnings]
+    lines += [f"note: {note}" for note in notes]
+    limit = f"{MAX_STEPS:,} steps or {MAX_READINGS:,} readings"
+    lines += [f"note: {group}: only the first {limit} are used" for group in tuning.cut_short]
+    if dropped := sum(tuning.reading.dropped.values()):
+        lines += [f"{counted(dropped, 'sample')} dropped", *drop_lines(tuning.reading, in_time_order)]
+    return printable(lines)
+
+
+def describe(tuning: Tuning, config: Config, named: Sequence[str]) -> str:
+    parts = [list(_pool(pool, config)) for pool in tuning.pools]
+    for group, (stream, pinned) in tuning.learnt.items():
+        parts.append([f"{group}: nothing to fit, as `model: auto` learns its noise while it runs."])
+        if pinned:
+            parts[-1].append(f"To pin what it learns from {stream}, give the group these keys, and tune that:")
+            parts[-1] += [f"  {key}: {_flow(value)}" for key, value in pinned.items()]
+    if tuning.unfitted:
+        parts.append([f"warning: {group} is not fitted: {why}" for group, why in tuning.unfitted.items()])
+    fitted = {
+        name for pool in tuning.pools for group in pool.samples for name in config.streams[group].model.parameters
+    }
+    if missed := [name for name in named if name not in fitted]:
+        parts.append([f"warning: --fit {' '.join(missed)}: no group that was fitted has it"])
+    return "\n\n".join(map(printable, parts))
+
+
+def _flow(value: object) -> str:
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key}: {_flow(part)}' for key, part in value.items())}}}"
+    return value if isinstance(value, str) and value.isalnum() else json.dumps(value, ensure_ascii=False)
+
+
+def _pool(pool: Pool, config: Config) -> Iterator[str]:
+    fit, samples = pool.fit, pool.samples.values()
+    amount = (
+        f"{counted(sum(map(len, samples)), 'sample')} of {counted(sum(len(own.ends) for own in samples), 'stream')}"
+    )
+    yield f"{', '.join(pool.samples)}: {amount}"
+    rows = [
+        [estimate.setting.label, f"{estimate.setting.start:.6g}", f"{value:.6g}", _interval(estimate)]
+        for estimate, value in zip(fit.estimates, fit.values, strict=True)
+    ]
+    likelihoods = ["log-likelihood", *map(_log_likelihood, (fit.log_likelihood_before, fit.log_likelihood)), ""]
+    yield from _table([["setting", "before", "fitted", "95% interval"], *rows, likelihoods])
+    yield ""
+    yield from _comparison(pool)
+    warnings = [*_about_values(pool), *_about_samples(pool, config)]
+    notes = [*_about_method(pool, config), *pool.settings.notes]
+    if warnings or notes:
+        yield ""
+    yield from (f"warning: {warning}" for warning in warnings)
+    yield from (f"note: {note}" for note in notes)
+
+
+def _log_likelihood(value: float) -> str:
+    return f"{value:.2f}" if abs(value) < 1e9 else f"{value:.3g}"
+
+
+def _interval(estimate: Estimate) -> str:
+    if math.isinf(estimate.high):
+        return "not determined"
+    width, size = estimate.high - estimate.low, max(abs(estimate.low), abs(estimate.high))
+    digits = min(max(3, 2 + math.ceil(math.log10(size / width))), 9) if width > 0 else 6
+    return " to ".join(f"{float(f'{end:.{digits}g}'):.9g}" for end in (estimate.low, estimate.high))
+
+
+def _table(rows: list[list[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for label, *cells in rows:
+        yield "   ".join([f"  {label:{widths[0]}}", *map(str.rjust, cells, widths[1:])]).rstrip()
+
+
+def _comparison(pool: Pool) -> Iterator[str]:
+    rows = []
+    for group, afters in pool.after.items():
+        for name, after in afters.items():
+            label = f"{group} {name}" if len(pool.after) > 1 else name
+            before = pool.before[group].get(name)
+            rows += [[f"{label}: before", *_cells(before)]] if before else []
+            rows.append([f"{label}: after", *_cells(after)])
+    if not rows:
+        yield "The log is too short to try the fit on a part that was left out."
+        return
+    yield "On the last quarter of each stream, with values fitted to the rest:"
+    yield from _table([["", "RMS prediction error", "NIS (1 is right)", "whiteness p", "rejected"], *rows])
+
+
+def _cells(score: Score) -> list[str]:
+    numbers = [(score.rms_error, ".4g"), (score.nis, ".3g"), (score.whiteness_p, ".2g"), (score.refused, ".1%")]
+    return ["-" if math.isnan(number) else format(number, style) for number, style in numbers]
+
+
+def _about_values(pool: Pool) -> Iterator[str]:
+    def labels(support: Support) -> str:
+        return ", ".join(estimate.setting.label for estimate in pool.fit.estimates if estimate.support is support)
+
+    if names := labels(Support.NONE):
+        yield f"the log cannot determine {names}: no effect on the predictions of its samples"
+    tangles: list[set[str]] = []
+    for estimate in pool.fit.estimates:
+        if estimate.support is Support.TANGLED:
+            tangle = {estimate.setting.label, *estimate.partners}
+            tangle = tangle.union(*(other for other in tangles if other & tangle))
+            tangles = [*(other for other in tangles if not other & tangle), tangle]
+    for tangle in tangles:
+        names = ", ".join(setting.label for setting in pool.settings.items if setting.label in tangle)
+        yield f"the log cannot determine {names} separately, only in combination. Fix one, or log more varied running"
+    if names := labels(Support.ZERO):
+        yield f"the log cannot tell {names} from zero, and gives only an upper limit"
+    if names := labels(Support.LOOSE):
+        yield f"the log cannot determine {names} well: the interval is wider than the value"
+    if not pool.fit.converged:
+        yield "the search stopped before it had settled. Tune the new config again to go on"
+
+
+def _about_samples(pool: Pool, config: Config) -> Iterator[str]:
+    if pool.fit.gate_hides:
+        yield (
+            f"with these values the gate rejects {pool.fit.gate_hides:.0%} of a measurement's samples, which the fit "
+            "did not leave out. The model does not describe this log well"
+        )
+    for group, samples in pool.samples.items():
+        for j, (name, sensor) in enumerate(config.streams[group].model.measurements.items()):
+            label = f"{group} {name}" if len(pool.samples) > 1 else name
+            if name in samples.constant:
+                yield f"{label} has no two samples that differ, so its sensor noise is not fitted"
+            elif not sensor.resolution and (step := _rounding(samples, j)):
+                yield f"{label} mostly repeats itself. If the sensor rounds, set `resolution: {step:.3g}` and tune again"
+            if score := pool.after[group].get(name):
+                yield from _about_score(label, score, config.streams[group], shared=len(pool.samples) > 1)
+
+
+def _rounding(samples: Samples, measurement: int) -> float:
+    changes = samples.changes(measurement)
+    return float(changes[changes > 0].min()) if np.count_nonzero(changes) < len(changes) / 2 else 0.0
+
+
+def _about_score(label: str, score: Score, group: GroupConfig, *, shared: bool) -> Iterator[str]:
+    if score.whiteness_p < _UNLIKELY and group.gain in ("kalman", "steady", "fixed"):
+        yield f"{label} still has correlated innovations: the model leaves something out, so the intervals are too narrow"
+    if abs(np.log(score.nis or 1e-300)) > max(math.log(_NIS_FACTOR), 4 * math.sqrt(2 / score.steps)):
+        cause = "the groups differ, and need models of their own" if shared else "the noise changes over the log"
+        yield f"{label} has a NIS of {score.nis:.3g} on the part left out. Perhaps {cause}"
+
+
+def _about_method(pool: Pool, config: Config) -> Iterator[str]:
+    fit = pool.fit
+    if fit.refused or fit.jumps:
+        yield f"left out of the fit, as the gate does: {counted(fit.refused, 'outlier')}, {counted(fit.jumps, 'jump')}"
+    if names := ", ".join(estimate.setting.label for estimate in fit.estimates if estimate.support is Support.FLOOR):
+        yield f"{names}: kept at the error of rounding to `resolution`"
+    if len(pool.samples) > 1:
+        yield "these groups share settings, so they were fitted together"
+    for name, group in config.streams.items():
+        if name not in pool.samples:
+            if any(group.model.keys_in_config == config.streams[own].model.keys_in_config for own in pool.samples):
+                yield f"{name} has the same model, and changes with it"
+        elif group.gain not in ("kalman", "steady"):
+            yield f"{name}: the likelihood is the Kalman filter's; the comparison uses the group's own gain"
+        elif group.adapt:
+            yield f"{name}: the fitted sensor noise is where `adapt` starts"

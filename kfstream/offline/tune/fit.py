@@ -1,0 +1,168 @@
+"""Fits the settings of groups that share some, to their part of a log.
+
+The gate's decisions depend on the values, and the values on the samples that the gate lets through. So the two are
+found in turn, beginning with no gate, so that a bad start hides nothing.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from kfstream.estimation.spec import FloatArray
+from kfstream.offline.tune.intervals import Estimate, estimates, rounded
+from kfstream.offline.tune.likelihood import Gating, Likelihood, Portion
+from kfstream.offline.tune.search import Summit, maximise, moved
+from kfstream.offline.tune.settings import Setting, Settings
+
+MOST_REFUSED: Final = 0.15
+"""A gate that refuses more of a measurement than this is hiding the signal, and the fit does not follow it."""
+
+_MOST_ROUNDS: Final = 6
+_ROUGH: Final = 0.01
+_FINE: Final = 1e-6
+_LEAST_INNOVATIONS: Final = 10
+_INNOVATIONS_FOR_A_VALUE: Final = 3
+_EXACT: Final = 1e-13
+"""Errors below this share of the samples are those of arithmetic."""
+
+
+class CannotFit(Exception):
+    """Says why, for the user."""
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    estimates: list[Estimate]
+    values: FloatArray
+    """As they are to be written."""
+    trained: FloatArray
+    """Fitted without the end of each stream."""
+    log_likelihood: float
+    log_likelihood_before: float
+    """Of the same samples."""
+    gating: Gating
+    refused: int
+    jumps: int
+    gate_hides: float
+    """The share that the fitted filter's gate refuses, if that was too much to follow; else 0."""
+    converged: bool
+
+
+class _Outcome(NamedTuple):
+    summit: Summit
+    gating: Gating
+    gate_hides: float
+
+
+def fit(likelihood: Likelihood, settings: Settings, on_stage: Callable[[str], None]) -> Fit:
+    items, samples = settings.items, likelihood.samples
+    whole = {name: own.ends for name, own in samples.items()}
+    training = {name: own.training_ends for name, own in samples.items()}
+    pilot = {name: own.pilot_ends for name, own in samples.items()}
+    _check_length(likelihood, len(items))
+    if not items:
+        raise CannotFit("; ".join(["it has no setting that can be fitted", *settings.notes]))
+
+    on_stage("first fit")
+    values = _usable_start(likelihood, items, settings.start, pilot)
+    values = _best(likelihood, items, values, pilot, _ROUGH, warm=False).summit.point.values
+    if any((pilot[name] != training[name]).any() for name in samples):
+        on_stage("fitting three quarters")
+        values = _best(likelihood, items, values, training, _ROUGH, warm=True).summit.point.values
+    on_stage("fitting the whole log")
+    summit, gating, gate_hides = _best(likelihood, items, values, whole, _FINE, warm=True)
+    point = summit.point
+    if not math.isfinite(point.log_likelihood) or not len(point.error) or point.diverged > len(point.error) / 100:
+        raise CannotFit("the filter diverges on this log, whatever its noise. Check the model's units and signs")
+    sizes = [np.median(np.abs(own.transcript.readings["value"][own.reading])) for own in samples.values()]
+    if np.median(point.variance) < (_EXACT * min(sizes)) ** 2:
+        raise CannotFit("the model predicts these samples exactly, so they have no noise to measure")
+
+    on_stage("intervals")
+    objective = likelihood.objective(whole, gating)
+    found = estimates(objective, items, summit)
+    final = rounded(np.array([estimate.value for estimate in found]), settings.start)
+    after, before = (objective(values).log_likelihood for values in (final, settings.start))
+    return Fit(found, final, values, after, before, gating, *likelihood.count(gating), gate_hides, summit.converged)
+
+
+def _check_length(likelihood: Likelihood, values: int) -> None:
+    have = 0
+    for own in likelihood.samples.values():
+        for j in range(int(own.measurement.max()) + 1):
+            mine = own.measurement == j
+            # The first sample of a stream only starts it.
+            have += int(np.count_nonzero((np.diff(own.step[mine]) > 0) & (np.diff(own.stream[mine]) == 0)))
+    if have < (needed := max(_LEAST_INNOVATIONS, _INNOVATIONS_FOR_A_VALUE * values)):
+        raise CannotFit(
+            f"the log is too short: it tests {have} predictions, and this fit needs {needed}, or better hundreds"
+        )
+
+
+def _usable_start(
+    likelihood: Likelihood, settings: Sequence[Setting], start: FloatArray, portion: Portion
+) -> FloatArray:
+    """Return the start, or if the filter cannot run with that, the nearest common scale of noise with which it can."""
+    objective = likelihood.objective(portion, likelihood.open_gate())
+    start = np.array([max(s.floor, value) if s.is_noise else value for s, value in zip(settings, start, strict=True)])
+    best = objective(start)
+    noise = np.array([setting.is_noise for setting in settings])
+    for factor in (1e4, 1e-4, 1e8, 1e-8, 1e12, 1e-12):
+        if math.isfinite(best.log_likelihood) and not best.diverged:
+            break
+        trial = objective(moved(settings, start, noise * (factor - 1)))
+        best = trial if trial.gain_over(best) > 0 else best
+    return best.values
+
+
+def _best(
+    likelihood: Likelihood,
+    settings: Sequence[Setting],
+    start: FloatArray,
+    portion: Portion,
+    tolerance: float,
+    *,
+    warm: bool,
+) -> _Outcome:
+    """Settle from each likely set of outliers, and return the best. A `warm` start's own gate is one of them."""
+    beginnings = [likelihood.suspects(portion), likelihood.open_gate()]
+    if warm:
+        judged = likelihood.judged(start, portion)
+        beginnings = [judged, *beginnings] if any(rulings.any() for rulings in judged.values()) else [judged]
+    tried: set[int] = set()
+    outcomes = []
+    for gating in beginnings:
+        if likelihood.refused_share(gating, portion) <= MOST_REFUSED and _key(gating) not in tried:
+            outcomes.append(_settle(likelihood, settings, start, portion, gating, tolerance, tried))
+    if len(outcomes) == 1:
+        return outcomes[0]
+    return max(outcomes, key=lambda outcome: likelihood.merit(outcome.summit.point, outcome.gating, portion))
+
+
+def _settle(
+    likelihood: Likelihood,
+    settings: Sequence[Setting],
+    values: FloatArray,
+    portion: Portion,
+    gating: Gating,
+    tolerance: float,
+    tried: set[int],
+) -> _Outcome:
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        tried.add(_key(gating))
+        summit = maximise(likelihood.objective(portion, gating), settings, values, tolerance)
+        values = summit.point.values
+        judged = likelihood.judged(values, portion)
+        if (share := likelihood.refused_share(judged, portion)) > MOST_REFUSED:
+            return _Outcome(summit, gating, share)
+        if _key(judged) in tried or not rounds_left:
+            break
+        gating = judged
+    return _Outcome(summit, gating, 0.0)
+
+
+def _key(gating: Gating) -> int:
+    return hash(tuple(rulings.tobytes() for rulings in gating.values()))

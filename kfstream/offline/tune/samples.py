@@ -1,0 +1,91 @@
+"""A group's part of a log, and the portions of it that a fit works on."""
+
+from functools import cached_property
+from typing import Final
+
+import numpy as np
+
+from kfstream.estimation.playback import ACCEPT, GIVE_WAY, REFUSE, Rulings, Transcript
+from kfstream.estimation.spec import FloatArray, IntArray
+from kfstream.model import GroupModel
+
+LEFT_OUT: Final = 0.25
+"""The share of each stream, at its end, on which the fit is tried."""
+
+_PILOT_SAMPLES: Final = 3000
+_LEAST_OF_A_STREAM: Final = 300
+_SUDDEN: Final = 6.0
+"""Times the upper quartile of the changes between samples: about ten deviations of white noise."""
+_NEIGHBOURS: Final = 3
+
+
+class Samples:
+    """The fresh samples of a transcript, stream by stream. A portion is given by the `ends` of the streams' steps."""
+
+    def __init__(self, transcript: Transcript, model: GroupModel) -> None:
+        self.transcript, self._model = transcript, model
+        steps, readings = transcript.steps, transcript.readings
+        counts = steps["count"].astype(np.int64)
+        step = np.repeat(np.arange(len(steps)), counts)
+        reading = np.arange(len(step)) + (steps["first"] - (np.cumsum(counts) - counts))[step]
+        fresh = (readings["target"][reading] < len(model.measurements)) & ~readings["held"][reading]
+        self.step: IntArray = step[fresh]
+        self.reading: IntArray = reading[fresh]
+        self.measurement: IntArray = readings["target"][self.reading]
+        self.stream: IntArray = np.searchsorted(transcript.bounds, self.step, side="right") - 1
+        self.begins, self.ends = transcript.bounds[:-1], transcript.bounds[1:]
+        self._first = np.searchsorted(self.step, self.begins)
+        self._count = np.diff(self._first, append=len(self.step))
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    def values(self, measurement: int) -> FloatArray:
+        return self.transcript.readings["value"][self.reading[self.measurement == measurement]]
+
+    def changes(self, measurement: int) -> FloatArray:
+        """Return the size of each change from one sample to the next of the same stream."""
+        same_stream = np.diff(self.stream[self.measurement == measurement]) == 0
+        return np.abs(np.diff(self.values(measurement)))[same_stream]
+
+    @cached_property
+    def constant(self) -> list[str]:
+        """The measurements that never change."""
+        return [name for j, name in enumerate(self._model.measurements) if not self.changes(j).any()]
+
+    @cached_property
+    def training_ends(self) -> IntArray:
+        return self._ends_after(np.ceil(self._count * (1 - LEFT_OUT)).astype(np.int64))
+
+    @cached_property
+    def pilot_ends(self) -> IntArray:
+        """A small part of the training portion, on which to get near the answer cheaply."""
+        if len(self) < 3 * _PILOT_SAMPLES:
+            return self.training_ends
+        each = np.minimum(self._count, max(_PILOT_SAMPLES // len(self._count), _LEAST_OF_A_STREAM))
+        chosen = np.arange(len(each)) % max(1, int(each.sum()) // _PILOT_SAMPLES) == 0
+        return np.minimum(self._ends_after(each * chosen), self.training_ends)
+
+    @cached_property
+    def suspects(self) -> Rulings:
+        """Spikes and jumps that show with no model. Left in, they could inflate a fit until its gate passed them."""
+        rulings = np.full(len(self.transcript.readings), ACCEPT, np.uint8)
+        for j in np.flatnonzero(np.isfinite(self._model.spec.gate)).tolist():
+            changes = self.changes(j)
+            if not changes.any() or changes.max() <= (limit := _SUDDEN * np.quantile(changes[changes > 0], 0.75)):
+                continue
+            reading, stream = self.reading[self.measurement == j], self.stream[self.measurement == j]
+            y = self.values(j)
+            sudden = np.flatnonzero(np.abs(np.diff(y)) > limit)
+            near = np.union1d(sudden, sudden + 1)
+            first, last = np.searchsorted(stream, stream[near]), np.searchsorted(stream, stream[near], "right") - 1
+            window = np.clip(near[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1), first[:, None], last[:, None])
+            spikes = near[np.abs(y[near] - np.median(y[window], axis=1)) > limit]
+            rulings[reading[spikes]] = REFUSE
+            reading, stream, y = (np.delete(column, spikes) for column in (reading, stream, y))
+            rulings[reading[1:][(np.abs(np.diff(y)) > limit) & (np.diff(stream) == 0)]] = GIVE_WAY
+        return rulings
+
+    def _ends_after(self, samples: IntArray) -> IntArray:
+        last = np.clip(self._first + samples - 1, 0, len(self) - 1)
+        return np.where(samples > 0, self.step[last] + 1, self.begins)

@@ -1,0 +1,286 @@
+"""Which numbers of a config are fitted.
+
+A setting is a place in the file. So a value that groups share, by a model's name or a YAML anchor, is fitted once.
+"""
+
+import functools
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, Final, NamedTuple, TypeAlias
+
+import numpy as np
+
+from kfstream.config import Config, EquationModel, GroupConfig, MatrixModel, PresetModel
+from kfstream.config.document import format_keys
+from kfstream.config.section import Keys
+from kfstream.estimation.spec import FloatArray
+from kfstream.model import GroupModel
+from kfstream.model.parser import names_in
+
+_MAY_FOLLOW: Final = {"process_std", "sensor_std", "initial_std", "Q", "R", "P0", "parameters"}
+"""An alias under one of these keys moves with its anchor."""
+_SCALED: Final = re.compile(r"(\d[\d.]*(?:e[-+]?\d+)?) \* \((.*)\)", re.DOTALL)
+_NEARLY_SINGULAR: Final = 1e-6
+
+
+class Kind(Enum):
+    STD = auto()
+    VARIANCE = auto()
+    CORRELATION = auto()
+    PARAMETER = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    label: str
+    kind: Kind
+    start: float
+    floor: float = 0.0
+    """For the noise of a sensor that rounds."""
+
+    @property
+    def is_noise(self) -> bool:
+        return self.kind in (Kind.STD, Kind.VARIANCE)
+
+
+class Scaled(NamedTuple):
+    factor: float
+    expression: str
+
+
+Value: TypeAlias = float | list[float] | Scaled
+Span: TypeAlias = tuple[int, int]
+
+
+class Settings:
+    """Those of some groups. `constant` names, for each, the measurements whose noise cannot be fitted."""
+
+    def __init__(
+        self,
+        config: Config,
+        models: Mapping[str, GroupModel],
+        named: Sequence[str],
+        constant: Mapping[str, Sequence[str]],
+    ) -> None:
+        self.items: list[Setting] = []
+        self.notes: list[str] = []
+        self._config = config
+        self._groups = [config.streams[name] for name in models]
+        self._aliases: dict[Span, list[Keys]] = {}
+        for keys in config.document.places:
+            self._aliases.setdefault(self._span(keys), []).append(keys)
+        self._writers: dict[Span, Callable[[FloatArray], Value]] = {}
+        self._uses: dict[Span, list[tuple[str, Keys]]] = {}
+        for group in self._groups:
+            self._group, self._model, self._constant = group, models[group.name], constant[group.name]
+            if isinstance(group.model, PresetModel):
+                self._add_parameter("process_std", Kind.STD)
+                self._add_parameter("sensor_std", Kind.STD, "value")
+            elif isinstance(group.model, MatrixModel):
+                self._add_covariance("Q", self._model.linear.Q)
+                self._add_covariance("R", self._model.linear.R)
+            elif isinstance(group.model, EquationModel):
+                self._add_equations(group.model, named)
+
+    @property
+    def spans(self) -> set[Span]:
+        return set(self._writers)
+
+    @property
+    def start(self) -> FloatArray:
+        return np.array([setting.start for setting in self.items])
+
+    def changes(self, values: FloatArray) -> dict[Span, Value]:
+        """Return what to write at each place of the config's text whose value differs."""
+        start = self.start
+        return {span: write(values) for span, write in self._writers.items() if write(values) != write(start)}
+
+    def applied(self, group: GroupConfig, values: FloatArray) -> GroupConfig:
+        for number, (span, write) in enumerate(self._writers.items()):
+            for keys in (keys for name, keys in self._uses[span] if name == group.name):
+                value: Any = write(values)
+                if isinstance(value, Scaled):
+                    # As a parameter, so that the model's text stays the same and is parsed only once.
+                    group = _with(group, ("model", "parameters", f"_tuned_{number}"), value.factor)
+                    value = f"_tuned_{number} * ({value.expression})"
+                group = _with(group, keys, value)
+        return group
+
+    def _add_equations(self, model: EquationModel, named: Sequence[str]) -> None:
+        noise = [
+            (("states", name, "process_std"), state.process_std, None, self._model.linear.Q[i, i])
+            for i, (name, state) in enumerate(model.states.items())
+        ]
+        sensors = [
+            (("measurements", name, "sensor_std"), sensor.sensor_std, name, math.nan)
+            for name, sensor in model.measurements.items()
+        ]
+        dynamics = [part for state in model.states.values() for part in (state.rate, state.next, state.initial)]
+        physical = _names_read([*dynamics, *(sensor.equals for sensor in model.measurements.values())], model)
+        for name in named:
+            if name in physical and name in model.parameters:
+                self._add_parameter(name, Kind.PARAMETER)
+        own = model.parameters.keys() - physical
+        written = [*noise, *sensors]
+        bare = {text.strip() for _, text, *_ in written if isinstance(text, str)} & own
+        for keys, text, sensor, variance in written:
+            where, label = (*model.keys_in_config, *keys), ".".join(keys[1:])
+            if not isinstance(text, str):
+                self._add(where, label, Kind.STD, text, sensor)
+            elif text.strip() in bare:
+                self._add_parameter(text.strip(), Kind.STD, sensor)
+            elif not _names_read([text], model) & own & {*bare, *named} and not self._is_zero(text, variance, model):
+                self._add_factor(where, label, text, sensor)
+        for name in named:
+            if name in own and not (name in bare and self._model.parameters[name]):
+                self._add_parameter(name, Kind.PARAMETER)
+
+    def _is_zero(self, text: str, variance_at_start: float, model: EquationModel) -> bool:
+        return variance_at_start == 0 and not _names_read([text], model) & {"t", *model.states, *model.inputs}
+
+    def _add_parameter(self, name: str, kind: Kind, sensor: str | None = None) -> None:
+        group = self._group
+        if name in group.parameters:
+            keys: Keys = ("streams", group.name, "parameters", name)
+        else:
+            keys = (
+                *group.model.keys_in_config,
+                *(() if isinstance(group.model, PresetModel) else ["parameters"]),
+                name,
+            )
+        self._add(keys, name, kind, self._model.parameters[name], sensor)
+        if self._span(keys) in self._writers and any(name in own for own in group.overrides.values()):
+            self._note(f"streams with a `{name}` of their own in `overrides` keep it")
+
+    def _add_factor(self, keys: Keys, label: str, text: str, sensor: str | None) -> None:
+        factor = 1.0
+        if (found := _SCALED.fullmatch(text.strip())) and _is_balanced(found[2]):
+            factor, text = float(found[1]), found[2]
+        if factor and sensor not in self._constant and self._claim(keys, label):
+            index = self._new(Setting(f"{label} (factor)", Kind.STD, factor))
+            self._writers[self._span(keys)] = lambda values: Scaled(float(values[index]), text.strip())
+
+    def _add_covariance(self, letter: str, matrix: FloatArray) -> None:
+        keys, written = (*self._group.model.keys_in_config, letter), getattr(self._group.model, letter)
+        model = self._model
+        by_state = getattr(self._group.model, "G", None) is None
+        names = model.measurements if letter == "R" else model.states if by_state else range(1, len(matrix) + 1)
+        labels = [f"{letter}[{name}]" for name in names]
+        sensors = model.measurements if letter == "R" else [None] * len(matrix)
+        if np.ndim(written) > 0:
+            entries = [(*keys, *[i] * np.ndim(written)) for i in range(len(matrix))]
+            for entry, label, variance, sensor in zip(entries, labels, np.diag(matrix), sensors, strict=True):
+                self._add(entry, label, Kind.VARIANCE, float(variance), sensor)
+            self._add_correlations(keys, matrix, entries, list(map(str, names)))
+        elif len(matrix) == 1 or any(alias[-1] != letter for alias in self._aliases[self._span(keys)]):
+            self._add(keys, letter, Kind.VARIANCE, written, sensors[0] if len(matrix) == 1 else None)
+        elif written and self._claim(keys, letter):
+            places = [
+                None if sensor in self._constant else self._new(self._setting(label, Kind.VARIANCE, written, sensor))
+                for label, sensor in zip(labels, sensors, strict=True)
+            ]
+            self._writers[self._span(keys)] = lambda values: [
+                written if i is None else float(values[i]) for i in places
+            ]
+
+    def _add_correlations(self, keys: Keys, matrix: FloatArray, diagonal: list[Keys], names: list[str]) -> None:
+        """Zeros stay. A singular matrix says that one noise drives several states, so its correlations stay too."""
+        stds = np.sqrt(np.diag(matrix))
+        noisy = np.flatnonzero(stds)
+        pairs = np.argwhere(np.triu(matrix, 1)).tolist()
+        scaled = (matrix / np.outer(*[np.where(stds > 0, stds, 1)] * 2)).clip(-1, 1)
+        free = bool(pairs) and np.linalg.eigvalsh(scaled[np.ix_(noisy, noisy)])[0] > _NEARLY_SINGULAR
+
+        def covariance(i: int, j: int, index: int | None, values: FloatArray) -> float:
+            product = float(scaled[i, j] if index is None else values[index])
+            for k in (i, j):
+                write: Any = self._writers.get(self._span(diagonal[k]))
+                product *= math.sqrt(write(values) if write else matrix[k, k])
+            return product
+
+        for i, j in pairs:
+            label = f"{keys[-1]} correlation[{names[i]}, {names[j]}]"
+            if mirrors := [self._span(entry) for entry in ((*keys, i, j), (*keys, j, i)) if self._claim(entry, label)]:
+                index = self._new(Setting(label, Kind.CORRELATION, float(scaled[i, j]))) if free else None
+                self._writers |= dict.fromkeys(mirrors, functools.partial(covariance, i, j, index))
+
+    def _add(self, keys: Keys, label: str, kind: Kind, start: float, sensor: str | None) -> None:
+        if (start > 0 or kind is Kind.PARAMETER) and sensor not in self._constant and self._claim(keys, label):
+            index = self._new(self._setting(label, kind, start, sensor))
+            self._writers[self._span(keys)] = lambda values: float(values[index])
+
+    def _setting(self, label: str, kind: Kind, start: float, sensor: str | None) -> Setting:
+        resolution = (self._group.model.measurements[sensor].resolution or 0.0) if sensor else 0.0
+        return Setting(label, kind, start, resolution / math.sqrt(12) if kind is Kind.STD else resolution**2 / 12)
+
+    def _new(self, setting: Setting) -> int:
+        if any(other.label == setting.label for other in self.items):
+            setting = Setting(f"{setting.label} of {self._group.name}", setting.kind, setting.start, setting.floor)
+        self.items.append(setting)
+        return len(self.items) - 1
+
+    def _claim(self, keys: Keys, label: str) -> bool:
+        """Return whether a place is new and may be changed, and if so note all that it sets."""
+        span = self._span(keys)
+        if span in self._uses:
+            return False
+        aliases = self._aliases[span]
+        for alias in aliases:
+            if alias[0] not in ("models", "streams") or not _MAY_FOLLOW & set(alias[2:]):
+                self._note(f"{label} is not fitted, as its anchor also sets {format_keys(alias)}")
+                return False
+        uses = self._uses[span] = []
+        for alias in aliases:
+            users = [(group.name, inner) for group in self._groups if (inner := _within(group, alias))]
+            uses += users
+            if not users or any(inner != _within(self._group, keys) for _, inner in users):
+                self._note(f"through an anchor, {label} also sets {format_keys(alias)}")
+        if "${" in self._config.document.text[slice(*span)]:
+            self._note(f"{label} is read from the environment; a new config has the fitted value in its place")
+        return True
+
+    def _span(self, keys: Keys) -> Span:
+        place = self._config.document.places[keys]
+        return place.start, place.end
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
+
+def _within(group: GroupConfig, keys: Keys) -> Keys:
+    """Return the way from a group to a value of the config; empty if the group does not read it."""
+    model = group.model.keys_in_config
+    if keys[: len(model)] == model:
+        return ("model", *keys[len(model) :])
+    return keys[2:] if keys[:3] == ("streams", group.name, "parameters") else ()
+
+
+def _with(holder: Any, keys: Keys, value: Any) -> Any:
+    """Return a copy of a part of the config with one value replaced."""
+    if not keys:
+        return value
+    key, rest = keys[0], keys[1:]
+    if isinstance(key, int):
+        return (*holder[:key], _with(holder[key], rest, value), *holder[key + 1 :])
+    if isinstance(holder, dict):
+        return holder | {key: _with(holder.get(key), rest, value)}
+    return holder.model_copy(update={key: _with(getattr(holder, key), rest, value)})
+
+
+def _names_read(expressions: Iterable[str | float | None], model: EquationModel) -> set[str]:
+    found: set[str] = set()
+    waiting = list(expressions)
+    while waiting:
+        if isinstance(text := waiting.pop(), str):
+            new = set(names_in(text)) - found
+            found |= new
+            waiting += map(model.define.get, new)
+    return found
+
+
+def _is_balanced(text: str) -> bool:
+    return bool(np.cumsum([0, *((c == "(") - (c == ")") for c in text)]).min() == 0)
