@@ -74,10 +74,10 @@ def tune(
         if not tuning.pools and not tuning.learnt:
             raise UserError("; ".join(f"cannot fit {group}: {why}" for group, why in tuning.unfitted.items()))
         piped = "-" in (str(output), str(report_path))
-        print(describe(tuning, config, named), file=sys.stderr if piped else sys.stdout, flush=True)
-        tuned = parse_config(rewritten(config, tuning.changes), config_path)
+        print(describe(tuning, named), file=sys.stderr if piped else sys.stdout, flush=True)
+        tuned = parse_config(rewritten(tuning.config, tuning.changes), config_path)
         if config_file and output:
-            text = rewritten(config, tuning.changes, None if str(output) == "-" else output.parent)
+            text = rewritten(tuning.config, tuning.changes, None if str(output) == "-" else output.parent)
             config_file.write(text.replace("\n", _line_end(config_path)).encode())
         if report_file and copy is not None:
             from kfstream.offline.tune.report import report

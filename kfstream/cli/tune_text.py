@@ -31,8 +31,17 @@ def describe_reading(
     return printable(lines)
 
 
-def describe(tuning: Tuning, config: Config, named: Sequence[str]) -> str:
+def describe(tuning: Tuning, named: Sequence[str]) -> str:
+    config = tuning.config
     parts = [list(_pool(pool, config)) for pool in tuning.pools]
+    if tuning.separated:
+        parts.append(
+            [f"note: {name} shared a model, but needs other values: it gets a copy" for name in tuning.separated]
+        )
+    for pool in tuning.pools:
+        if len(pool.samples) > 1 and pool.samples.keys() & tuning.differing:
+            groups = ", ".join(pool.samples)
+            parts.append([f"warning: {groups} share values, but the log shows that they differ. Write each its own"])
     for group, (stream, pinned) in tuning.learnt.items():
         parts.append([f"{group}: nothing to fit, as `model: auto` learns its noise while it runs."])
         if pinned:
@@ -149,9 +158,9 @@ def _about_samples(pool: Pool, config: Config) -> Iterator[str]:
             if name in samples.constant:
                 yield f"{label} has no two samples that differ, so its sensor noise is not fitted"
             elif not sensor.resolution and (step := _rounding(samples, j)):
-                yield f"{label} mostly repeats itself. If the sensor rounds, set `resolution: {step:.3g}` and tune again"
+                yield f"{label} mostly repeats itself. If it rounds, set `resolution: {step:.3g}` and tune again"
             if score := pool.after[group].get(name):
-                yield from _about_score(label, score, config.streams[group], shared=len(pool.samples) > 1)
+                yield from _about_score(label, score, config.streams[group])
 
 
 def _rounding(samples: Samples, measurement: int) -> float:
@@ -159,12 +168,11 @@ def _rounding(samples: Samples, measurement: int) -> float:
     return float(changes[changes > 0].min()) if np.count_nonzero(changes) < len(changes) / 2 else 0.0
 
 
-def _about_score(label: str, score: Score, group: GroupConfig, *, shared: bool) -> Iterator[str]:
+def _about_score(label: str, score: Score, group: GroupConfig) -> Iterator[str]:
     if score.whiteness_p < _UNLIKELY and group.gain in ("kalman", "steady", "fixed"):
-        yield f"{label} still has correlated innovations: the model leaves something out, so the intervals are too narrow"
+        yield f"{label} still has correlated innovations: the model misses something, and the intervals are too narrow"
     if abs(np.log(score.nis or 1e-300)) > max(math.log(_NIS_FACTOR), 4 * math.sqrt(2 / score.steps)):
-        cause = "the groups differ, and need models of their own" if shared else "the noise changes over the log"
-        yield f"{label} has a NIS of {score.nis:.3g} on the part left out. Perhaps {cause}"
+        yield f"{label} has a NIS of {score.nis:.3g} on the part left out. Its noise may change over the log"
 
 
 def _about_method(pool: Pool, config: Config) -> Iterator[str]:

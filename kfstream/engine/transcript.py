@@ -112,7 +112,7 @@ def _write_down(page: _Page) -> None:
         step.step, step.stream, step.starts = g.cursor[0].step, g.unsettled, f.steps == 0
         step.first, step.count = first, page.reading_count - first
         page.step_count += 1
-        g.out.paused = max(page.step_count, page.reading_count) >= _PAGE
+        g.out.paused = max(page.step_count, page.reading_count) >= len(page.steps)
 
 
 @kernel

@@ -7,6 +7,8 @@ import numpy as np
 
 from kfstream.config import parse_config
 from kfstream.engine import Engine
+from kfstream.engine.transcript import Transcriber
+from kfstream.estimation.playback import Playback
 from kfstream.estimation.series import filter_series
 from kfstream.model import build_models
 
@@ -29,7 +31,11 @@ streams:
 
 def compile_engine():
     config = parse_config(CONFIG)
-    Engine(config, build_models(config)).compile()
+    models = build_models(config)
+    Engine(config, models).compile()
+    for name, model in models.items():
+        playback = Playback(model.spec, Transcriber(config, name, model).transcript())
+        playback.judge(model.spec, np.zeros((0, 3), np.int64))
 
 
 def compile_series():

@@ -22,7 +22,7 @@ class Score:
 
     steps: int
     rms_error: float
-    """Of the predictions, also those whose samples this filter refused; but not of those that the fit calls outliers."""
+    """Of the predictions, also of samples that this filter refused; but not of those that the fit calls outliers."""
     nis: float
     whiteness_p: float
     refused: float

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
 import numpy as np
 
@@ -20,9 +20,14 @@ from kfstream.offline.tune.comparison import Score, scores
 from kfstream.offline.tune.fit import CannotFit, Fit, fit
 from kfstream.offline.tune.likelihood import Likelihood, spans
 from kfstream.offline.tune.samples import Samples
+from kfstream.offline.tune.separation import with_own_model
 from kfstream.offline.tune.settings import Settings, Span, Value
 
 Progress: TypeAlias = Callable[[str, float | None], None]
+
+_UNLIKELY: Final = 1e-3
+_LEAST_GAIN: Final = 0.002
+"""Of log-likelihood for each sample: what two groups gain whose deviations are a tenth apart."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,11 +44,16 @@ class Pool:
 
 @dataclass(slots=True)
 class Tuning:
+    config: Config
+    """The one to which `changes` apply: as given, but for the copies of models that `separated` groups have."""
     reading: Summary = field(default_factory=Summary)
     """What was dropped before any filter saw it."""
     cut_short: list[str] = field(default_factory=list)
     """The groups of which only the log's beginning was kept."""
     pools: list[Pool] = field(default_factory=list)
+    differing: list[str] = field(default_factory=list)
+    """Groups that shared settings, though the log shows that they should not."""
+    separated: list[str] = field(default_factory=list)
     unfitted: dict[str, str] = field(default_factory=dict)
     """Why, by group."""
     learnt: dict[str, tuple[str, dict[str, Any] | None]] = field(default_factory=dict)
@@ -70,7 +80,7 @@ def tune(
     on_progress: Progress = lambda stage, share: None,
 ) -> Tuning:
     """Fit all the noise, and the `named` parameters. The config must have been read from text."""
-    tuning = Tuning()
+    tuning = Tuning(config)
     fittable = {}
     for name, samples in _read(config, models, chunks, tuning).items():
         group, model = config.streams[name], models[name]
@@ -82,13 +92,51 @@ def tune(
             tuning.unfitted[name] = "its samples never change, so they say nothing of the noise"
         else:
             fittable[name] = samples
-    with np.errstate(all="ignore"):
-        for groups in _pools(config, models, fittable, named):
+
+    def fit_pools() -> None:
+        tuning.pools = []
+        for groups in _pools(tuning.config, models, fittable, named):
             try:
-                tuning.pools.append(_fit_pool(config, models, groups, named, on_progress))
+                tuning.pools.append(_fit_pool(tuning.config, models, groups, named, on_progress))
             except CannotFit as reason:
                 tuning.unfitted |= dict.fromkeys(groups, str(reason))
+
+    with np.errstate(all="ignore"):
+        fit_pools()
+        for pool in tuning.pools:
+            if len(pool.samples) > 1 and _groups_differ(config, models, pool, named, on_progress):
+                tuning.differing += pool.samples
+                for name in list(pool.samples)[1:]:
+                    if (changed := with_own_model(tuning.config, name)) is not tuning.config:
+                        tuning.config = changed
+                        tuning.separated.append(name)
+        if tuning.separated:
+            fit_pools()
     return tuning
+
+
+def _groups_differ(
+    config: Config, models: Mapping[str, GroupModel], pool: Pool, named: Sequence[str], on_progress: Progress
+) -> bool:
+    """A likelihood-ratio test of values for each group against one set for all."""
+    from scipy.special import chdtrc
+
+    gain, freedom = 0.0, -len(pool.settings.items)
+    for name, own in pool.samples.items():
+        on_progress(f"{name}: fitting it alone", None)
+        settings = _settings(config, models, {name: own}, named)
+        likelihood = Likelihood(config, settings, {name: own})
+        try:
+            alone = fit(likelihood, settings, lambda stage: None)
+        except CannotFit:
+            return False
+        # On the same samples: a shared fit that suits another group may have had most of these refused.
+        shared = Likelihood(config, pool.settings, {name: own}).objective({name: own.ends}, alone.gating)
+        gain += alone.log_likelihood - shared(pool.fit.values).log_likelihood
+        freedom += len(settings.items)
+    # On a long log the test finds differences that are too small to be worth a model.
+    matters = gain > _LEAST_GAIN * sum(map(len, pool.samples.values()))
+    return bool(matters and chdtrc(max(freedom, 1), 2 * gain) < _UNLIKELY)
 
 
 def _read(
