@@ -136,7 +136,8 @@ def _best(
     outcomes = []
     for gating in beginnings:
         if likelihood.refused_share(gating, portion) <= MOST_REFUSED and _key(gating) not in tried:
-            outcomes.append(_settle(likelihood, settings, start, portion, gating, tolerance, tried))
+            outcome = _settle(likelihood, settings, start, portion, gating, tolerance, tried)
+            outcomes += [outcome] if outcome else []
     if len(outcomes) == 1:
         return outcomes[0]
     return max(outcomes, key=lambda outcome: likelihood.merit(outcome.summit.point, outcome.gating, portion))
@@ -150,7 +151,9 @@ def _settle(
     gating: Gating,
     tolerance: float,
     tried: set[int],
-) -> _Outcome:
+) -> _Outcome | None:
+    """Fit and gate in turn until they agree. None if that leads where an earlier beginning has been."""
+    earlier = set(tried)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         tried.add(_key(gating))
         summit = maximise(likelihood.objective(portion, gating), settings, values, tolerance)
@@ -158,6 +161,8 @@ def _settle(
         judged = likelihood.judged(values, portion)
         if (share := likelihood.refused_share(judged, portion)) > MOST_REFUSED:
             return _Outcome(summit, gating, share)
+        if _key(judged) in earlier:
+            return None
         if _key(judged) in tried or not rounds_left:
             break
         gating = judged

@@ -139,8 +139,8 @@ def test_relative_paths_hold_from_the_new_folder(tmp_path, home):
 
 
 def two_groups(first, second, head=""):
-    rest = "\n    step: 1s\n    sources: [{topic: %s, time: ts, fields: {value: %s}}]"
-    return f"{head}streams:\n  one:\n    model: {first}{rest % ('a', 'a')}\n  two:\n    model: {second}{rest % ('b', 'b')}\n"
+    group = "  %s:\n    model: %s\n    step: 1s\n    sources: [{topic: plant, time: ts, fields: {value: %s}}]\n"
+    return f"{head}streams:\n{group % ('one', first, 'a')}{group % ('two', second, 'b')}"
 
 
 SHARING = [
@@ -182,7 +182,8 @@ def test_auto_offers_keys_to_pin_and_an_absent_group_is_left_alone(tmp_path):
 
 def test_the_report_has_the_log_before_and_after(tmp_path):
     tune(tmp_path, level(0.001, 5), table(y=walk(1000)), "--report", tmp_path / "report.html")
-    data = json.loads(re.search(r'json">(.*?)</script>', (tmp_path / "report.html").read_text(), re.DOTALL)[1])
+    page = (tmp_path / "report.html").read_text()
+    data = json.loads(re.search(r'application/json"[^>]*>(.*?)</script>', page)[1])
     assert [run["label"] for run in data["runs"]] == ["Before", "After"]
     before, after = data["streams"][0]["runs"]
     assert (before["verdict"], after["verdict"]) == ("unhealthy", "healthy")
