@@ -156,6 +156,7 @@ class Rig:
         port = free_port()
         process = self.stack.enter_context(Kfstream(command, self.write_config(port), *options))
         process.port = port
+        self.stack.callback(lambda: print(f"--- kfstream {command}, port {port}\n{process.output[-10_000:]}"))
         return process
 
     def writer(self, name="samples"):

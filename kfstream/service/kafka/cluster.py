@@ -1,6 +1,7 @@
 """Makes the clients of one Kafka cluster, asks it for offsets, and says what is wrong without showing a secret."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Callable, Iterable
@@ -158,13 +159,21 @@ class Cluster:
         futures = self.admin.list_offsets(
             wanted, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=REQUEST_TIMEOUT_S
         )
-        results = await asyncio.gather(*map(asyncio.wrap_future, futures.values()))
+        try:
+            results = await asyncio.gather(*map(asyncio.wrap_future, futures.values()))
+        except KafkaException:
+            # The admin client goes on asking a partition's old leader until it is made to look again.
+            with contextlib.suppress(KafkaException):
+                for topic in {partition.topic for partition in wanted}:
+                    await finish_on_thread(self.admin.list_topics, topic, REQUEST_TIMEOUT_S / 2)
+            raise
         return {Partition(key.topic, key.partition): each.offset for key, each in zip(futures, results, strict=True)}
 
     def _make(self, kind: Callable[[dict[str, Any]], _Client], settings: dict[str, Any]) -> _Client:
         common = {
             "bootstrap.servers": str(self),
             "client.id": "kfstream",
+            "allow.auto.create.topics": False,
             "reconnect.backoff.max.ms": 2000,
             "retry.backoff.ms": 20,
             "socket.keepalive.enable": True,

@@ -70,7 +70,6 @@ async def prepare_topics(cluster: Cluster, config: Config) -> Layout:
 
 async def _prepare(cluster: Cluster, config: Config) -> Layout:
     kafka, names = cluster.config, cluster.config.topics
-    # Asking for all topics never makes a broker create one with its own defaults, as asking by name may.
     known = (await asyncio.to_thread(cluster.admin.list_topics, timeout=REQUEST_TIMEOUT_S / 2)).topics
     counts = {name: len(topic.partitions) for name, topic in known.items()}
     for feed in kafka.feeds:

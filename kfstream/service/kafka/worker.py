@@ -179,7 +179,7 @@ class Worker:
         kind, partitions = rebalance
         self.runtime.tally.rebalances[kind] += 1
         level = logging.WARNING if kind == "lost" else logging.INFO
-        why = ": this worker was silent for longer than kafka.session_timeout" if kind == "lost" else ""
+        why = ": out of touch with the group for longer than kafka.session_timeout" if kind == "lost" else ""
         logger.log(level, "partitions %s: %s%s", kind, listed(partitions), why)
         self._drop(partitions)
         if kind == "assigned":
