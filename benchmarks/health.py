@@ -1,6 +1,6 @@
 """How often health alarms on a correct filter, and how surely it catches each fault. Seeded.
 
-Run: python benchmarks/health.py [--runs 200]
+Run: python benchmarks/health.py [--runs 100]
 """
 
 import argparse
@@ -146,7 +146,7 @@ def fault_row(fault, runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=100)
     runs = parser.parse_args().runs
     columns = [f"{plant.name}{', gaps' if missing else ''}" for plant in PLANTS for missing in MISSING]
 

@@ -103,7 +103,9 @@ def make_rules(config: Config, group: GroupConfig, model: GroupModel, *, settled
     max_delay_ns = int(table["max_delay_ns"].max())
     wall = config.clock == "wall" and not settled
     kalman = model.spec.gain in (Gain.KALMAN, Gain.STEADY, Gain.FIXED)
-    health = health_rules(group.health.window, group.health.lags, model.spec.resolution, kalman, model.spec.learning)
+    on_change = np.isin(np.arange(m), table["target"][table["hold"] > 0])
+    tests = group.health
+    health = health_rules(tests.window, tests.lags, model.spec.resolution, on_change, kalman, model.spec.learning)
     return Rules(
         step_ns=step_ns,
         wall=wall,

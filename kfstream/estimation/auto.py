@@ -42,7 +42,9 @@ VALUE_NOISE = EVIDENCE_SIZE + 4  # the mixture's variances: gained by the value 
 RATE_NOISE = EVIDENCE_SIZE + 5  # ...gained by the rate each second...
 SENSOR_NOISE = EVIDENCE_SIZE + 6  # ...and of one sample
 _UNSETTLED = EVIDENCE_SIZE + 7  # samples for which the gate stays open after a jump
-_MEMBERS = EVIDENCE_SIZE + 8
+HELD = EVIDENCE_SIZE + 8  # 1 if the latest sample has been held since
+_DEADBAND = EVIDENCE_SIZE + 9  # the mean square of the changes that ended a hold
+_MEMBERS = EVIDENCE_SIZE + 10
 
 # A member's numbers. Its score is a discounted log likelihood, less the best member's.
 _VALUE, _RATE, _P00, _P01, _P11, _SCALE, _SCORE = range(7)
@@ -128,6 +130,12 @@ def take_sample(
             bank[SAMPLES] += 1.0
         # An outage says little of how often the sensor reports.
         bank[_GAP] += (min(seconds, 10.0 * bank[_GAP]) - bank[_GAP]) / min(bank[SAMPLES], _GAP_MEMORY)
+    if first_change or weight > 0.0:
+        change = bank[HELD] * (value - before) ** 2
+        if bank[_DEADBAND] > 0.0:
+            change = min(change, LARGEST_SQUARE * bank[_DEADBAND])
+        bank[_DEADBAND] += (change - bank[_DEADBAND]) * (1.0 if first_change else weight)
+    bank[HELD] = 0.0
     span = bank[_SKIPPED] + seconds
     bank[_SKIPPED] = 0.0 if accepted else span
     _step_members(bank, span, value, noise, accepted, weight, floor)
@@ -233,7 +241,8 @@ def mix(bank: FloatArray, resolution: float, dt: float) -> tuple[float, float, f
     # Averaging removes rounding error only where noise or movement spreads the samples over several steps.
     p00 += max(0.0, max(resolution, bank[QUANTUM]) ** 2 / 9.0 - (sensor + value_noise + rate_noise) * share / 3.0)
     doubt = _small_sample_factor(bank[SAMPLES] - 1.0)
-    bank[SENSOR_NOISE] = doubt * share * sensor
+    # Holding stops the filter's variance from growing between reports, so the sensor's must cover the next change.
+    bank[SENSOR_NOISE] = doubt * max(share * sensor, bank[_DEADBAND])
     bank[VALUE_NOISE] = doubt * share * value_noise / gap
     bank[RATE_NOISE] = doubt * share * rate_noise / gap**3
     return origin + value, rate, doubt * p00, doubt * p01, doubt * p11

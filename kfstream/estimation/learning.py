@@ -84,6 +84,8 @@ def recall_auto_sensor(f: "Filter") -> None:
 def learn_auto(f: "Filter") -> None:
     """Give the step's sample to auto's bank, and take the bank's estimate for the filter's."""
     bank, value, accepted, resolution = f.learnt, f.measured[0], f.used[0] > 0, f.resolution[0]
+    if f.held[0]:
+        bank[auto.HELD] = 1.0
     if f.held[0] or math.isnan(value):
         return
     count = max(f.used[0], 1)

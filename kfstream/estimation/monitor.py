@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kfstream.estimation.evidence import SAME_VALUE
 from kfstream.estimation.jit import kernel
-from kfstream.estimation.spec import FloatArray, Learning, Record
+from kfstream.estimation.movement import HIDDEN_NOISE, STUCK_SAMPLES, watch_movement
+from kfstream.estimation.spec import BoolArray, FloatArray, Learning, Record
 from kfstream.estimation.whiteness import correlations, moments
 
 
@@ -86,15 +86,7 @@ _GROSS_HOLD = 0.75
 _USUAL_WINDOW = 200
 _MOST_EVIDENCE = 800
 
-# A sensor is frozen once it has failed to make this many of the moves that were expected of it...
-_MISSED_MOVES = 6.0
-# ...and stuck once it has been frozen for this many samples. Each sample that moves takes a part of one back.
-_STUCK_SAMPLES = 30.0
-_THAW = 0.25
-_JITTER_MEMORY = 64.0
-_LEAST_JITTER = 0.1
-# In steps of a rounding sensor: the noise that it can hide, and the innovations that rounding alone can cause.
-_HIDDEN_NOISE = 2.0
+# In steps of a rounding sensor, the innovations that rounding alone can cause.
 _ROUNDING_ERROR = 0.6
 
 # More than the gate refuses before it gives way to a real step.
@@ -108,6 +100,8 @@ class HealthRules(NamedTuple):
     lags: int
     resolution: FloatArray
     """(m,): the step of a rounding sensor, else 0."""
+    on_change: BoolArray
+    """(m,): the sensor reports only when its value has moved."""
     kalman: bool
     """The gain is the Kalman filter's, so that the innovations should be white."""
     learning: bool
@@ -117,12 +111,12 @@ class HealthRules(NamedTuple):
 
 
 def health_rules(
-    window: int, lags: int, resolution: FloatArray, kalman: bool, learning: Learning = Learning.NONE
+    window: int, lags: int, resolution: FloatArray, on_change: BoolArray, kalman: bool, learning: Learning
 ) -> HealthRules:
     """Return a group's rules, always of the same Numba type."""
     steps = np.array(resolution, dtype=np.float64)
     return HealthRules(
-        int(window), int(lags), steps, bool(kalman), learning != Learning.NONE, learning == Learning.AUTO
+        int(window), int(lags), steps, on_change, bool(kalman), learning != Learning.NONE, learning == Learning.AUTO
     )
 
 
@@ -140,14 +134,16 @@ def watch(
     accepted: bool,
 ) -> None:
     """Take in one step's fresh sample of measurement j, whose innovation, if it was accepted, is in the ring."""
-    _watch_movement(monitor, rules.resolution[j], _promised_std(rules, innovation_std, sensor_std), value, accepted)
+    watch_movement(monitor, rules.resolution[j], _promised_std(rules, innovation_std, sensor_std), value, accepted)
     _watch_gate(monitor, rules.window, rejections, accepted)
     innovation = ring[(count - 1) % len(ring)] if accepted else math.inf
     if rules.auto and count <= _GUESSED_SAMPLES:
         monitor.usable = 0
     elif rules.learning:
         _watch_surge(monitor, math.inf if rules.auto and _has_leapt(monitor, sensor_std) else innovation)
-    if monitor.findings & _STUCK:
+    if monitor.frozen == 0.0:
+        monitor.findings &= ~_STUCK
+    if monitor.frozen == STUCK_SAMPLES or monitor.findings & _STUCK:
         # A stuck sensor fails every other test too, and their advice would mislead.
         monitor.findings = _STUCK
     elif accepted:
@@ -158,7 +154,7 @@ def watch(
             usual = min(rules.window, _USUAL_WINDOW)
             monitor.due = max(samples, usual) // _JUDGEMENTS_PER_WINDOW
             if samples >= min(rules.window, _READY_SAMPLES // 2):
-                _judge(rules, rules.resolution[j], monitor, ring, count, samples, innovation_std, sensor_std)
+                _judge(rules, j, monitor, ring, count, samples, innovation_std, sensor_std)
                 monitor.ready |= samples >= min(rules.window, _READY_SAMPLES)
     if monitor.findings:
         monitor.ready = True
@@ -176,49 +172,6 @@ def _rounding_step(rules: HealthRules, resolution: float, monitor: Record) -> fl
     if resolution > 0.0 or not rules.learning:
         return resolution
     return np.float64(monitor.quantum) if monitor.quantum > 0.0 else math.inf
-
-
-@kernel
-def _watch_movement(monitor: Record, resolution: float, promised_std: float, value: float, accepted: bool) -> None:
-    """Raise `stuck` when a value repeats that the model, or the sensor's own past, says should move."""
-    change = value - monitor.last
-    monitor.last = value
-    if accepted:
-        monitor.usable += 1
-    if monitor.seen == 0:
-        return
-    size = abs(change)
-    quantum = resolution if resolution > 0.0 else np.float64(monitor.quantum)
-    if size > SAME_VALUE * abs(value):
-        if size < monitor.quantum or monitor.quantum == 0.0:
-            monitor.quantum = size
-        # A process that drifts moves one way, and one that rests on a rounding edge flickers by a single step.
-        turned = (change > 0.0) != monitor.rising
-        steps = size / quantum
-        # A sensor that is not seen to round cannot repeat a value by standing still.
-        unrounded = (resolution == 0.0) & ((steps > 10.0) | (abs(steps - np.rint(steps)) > 0.2))
-        noisy = accepted & (steps > 1.5) & (turned | unrounded)
-        waited = 1.0 if monitor.frozen > 0.0 else monitor.repeats + 1.0
-        monitor.jitter = max(0.0, monitor.jitter + (noisy - monitor.jitter * waited) * (1.0 / _JITTER_MEMORY))
-        monitor.rising = change > 0.0
-        monitor.repeats = 0
-        if monitor.frozen > 0.0:
-            monitor.frozen = max(0.0, monitor.frozen - _THAW)
-            if monitor.frozen == 0.0:
-                monitor.findings &= ~_STUCK
-        return
-
-    monitor.repeats = min(monitor.repeats + 1, 1 << 30)
-    moves = np.float64(monitor.jitter) if monitor.jitter >= _LEAST_JITTER else 0.0
-    if promised_std > _HIDDEN_NOISE * quantum:
-        moves = max(moves, 0.75 * (1.0 - _HIDDEN_NOISE * quantum / promised_std))
-    if monitor.repeats * moves >= _MISSED_MOVES:
-        began = (monitor.repeats - 1) * moves < _MISSED_MOVES
-        monitor.frozen = min(_STUCK_SAMPLES, monitor.frozen + (monitor.repeats if began else 1.0))
-        # Frozen samples say nothing of the noise settings, so the tests start afresh after them.
-        monitor.usable = 0
-        if monitor.frozen == _STUCK_SAMPLES:
-            monitor.findings |= _STUCK
 
 
 @kernel
@@ -278,7 +231,7 @@ def _watch_surge(monitor: Record, innovation: float) -> None:
 @kernel
 def _judge(
     rules: HealthRules,
-    resolution: float,
+    j: int,
     monitor: Record,
     ring: FloatArray,
     count: int,
@@ -287,6 +240,7 @@ def _judge(
     sensor_std: float,
 ) -> None:
     """Test the last `samples` innovations, and raise or clear the four findings that rest on them."""
+    resolution = rules.resolution[j]
     mean, square, fourth = moments(ring, count, samples)
     variance = max(square - mean * mean, 0.0)
     lags = min(rules.lags, samples // 4)
@@ -329,10 +283,13 @@ def _judge(
         too_low = too_low if _is_gross(monitor, _NOISE_TOO_LOW, (variance - 1.0) / _GROSS_VARIANCE) else 0.0
         biased = biased if _is_gross(monitor, _BIASED, abs(mean) / _GROSS_BIAS) else 0.0
         too_high = 0.0
+    if rules.on_change[j]:
+        # On a slope such samples all lie to one side, and holding keeps the variance wider than they need.
+        correlated = biased = too_high = 0.0
 
     step = _rounding_step(rules, resolution, monitor)
     rounding = math.sqrt(square) * innovation_std < _ROUNDING_ERROR * step
-    rounding &= _promised_std(rules, innovation_std, sensor_std) <= _HIDDEN_NOISE * step
+    rounding &= _promised_std(rules, innovation_std, sensor_std) <= HIDDEN_NOISE * step
     scores = (correlated, too_low, too_high, biased)
     for test in range(len(scores)):
         _weigh(monitor, test, 0.0 if rounding else scores[test])

@@ -201,6 +201,16 @@ def test_a_sensor_that_is_frozen_from_the_start_is_stuck():
     assert "set resolution" in advice_at(reports, 100)["stuck"]
 
 
+@pytest.mark.parametrize("model", ["auto", preset("trend", 0.1, 1e-5)], ids=str)
+def test_a_sensor_that_reports_on_change_is_no_fault(model):
+    rounded = np.round(3 * np.sin(np.arange(40_000) / 3000), 1)
+    seconds = np.flatnonzero(np.diff(rounded, prepend=9))
+    source = {"topic": "s/{id}", "time": "t", "fields": {"value": {"path": "v", "hold": "1h"}}}
+    reports, _ = filtered(model, rounded[seconds], seconds, sources=[source], publish="samples")
+    assert_healthy_throughout(reports)
+    assert reports[-1].measurements["value"].rejected == 0
+
+
 def test_auto_sees_a_ramp_freeze(rng):
     reports, _ = filtered("auto", frozen(5 * STEPS + rng.standard_normal(len(STEPS))))
     assert "stuck" in advice_at(reports, END - 1)
