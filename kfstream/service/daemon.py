@@ -120,13 +120,15 @@ class Daemon:
         await asyncio.to_thread(self._durable.open)
         compiling = in_background(self.runtime.engine.compile)
         stopping = asyncio.ensure_future(self._stop.wait())
+        either: list[asyncio.Future[Any]] = [compiling, stopping]
         try:
-            done, _ = await asyncio.wait([compiling, stopping], timeout=SLOW_COMPILE_S, return_when="FIRST_COMPLETED")
+            done, _ = await asyncio.wait(either, timeout=SLOW_COMPILE_S, return_when="FIRST_COMPLETED")
             if not done:
                 logger.info("compiling the filters; later starts take them from a cache")
-                await asyncio.wait([compiling, stopping], return_when="FIRST_COMPLETED")
+                await asyncio.wait(either, return_when="FIRST_COMPLETED")
         finally:
             stopping.cancel()
+            compiling.cancel()
         if self._stop.is_set():
             return False
         compiling.result()

@@ -1,5 +1,6 @@
 """Turns the engine's output into the messages that are published."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import repeat
 from typing import Any, Final, Literal, NamedTuple, TypeAlias
@@ -37,6 +38,7 @@ class Encoder:
     def __init__(self, config: Config, models: dict[str, GroupModel]) -> None:
         self._output = config.output
         self._prefix = config.mqtt.prefix
+        self._captures = {name: group.captures for name, group in config.streams.items()}
         self._shapes = {name: _Shape(model, config.output) for name, model in models.items()}
         self._estimate_topics = {
             name: config.output.topic_of(self._prefix, name, group.captures) for name, group in config.streams.items()
@@ -67,8 +69,8 @@ class Encoder:
         if gone:
             self.forget(gone)
             yield self._part("health", output.group, gone, repeat(b""))
-            if self._output.retain and output.group in self._estimate_topics:
-                yield self._part("estimate", output.group, gone, repeat(b""))
+            if self._output.retain:
+                yield self._clear_estimates(output.group, gone)
 
     def forget(self, streams: Iterable[str]) -> None:
         """Drop what is remembered of streams that have left with no event."""
@@ -89,6 +91,17 @@ class Encoder:
             streams = estimates.streams if isinstance(rows, slice) else [estimates.streams[i] for i in rows.tolist()]
             if streams:
                 yield self._part(kind, group, streams, self._shapes[group].payloads(streams, estimates, rows))
+
+    def _clear_estimates(self, group: str, streams: list[str]) -> Part:
+        """The streams may be of an earlier config. If this one's template cannot name them, they are left."""
+        captures = self._captures.get(group, ())
+        part = Part("estimate", [], [])
+        for stream in streams:
+            with contextlib.suppress(KeyError):
+                topic_of = self._output.topic_of(self._prefix, group, captures[: stream.count("/")])
+                part.messages.append((topic_of(stream), b"", self._output.qos, True))
+                part.streams.append(stream)
+        return part
 
     def _part(self, kind: Kind, group: str, streams: list[str], payloads: Iterable[bytes]) -> Part:
         if kind == "estimate":

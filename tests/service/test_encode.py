@@ -142,6 +142,15 @@ def test_health_is_retained_until_its_stream_is_forgotten():
     assert published_steps(thinning.encode(steps([2]))) == [2]
 
 
+def test_streams_of_an_earlier_config_are_cleared_where_the_template_can_name_them():
+    def cleared(template, stream):
+        gone = Output(stream.partition("/")[0], events=[Event("forgotten", stream)])
+        return [message[0] for message in encoder(f"{{retain: true, topic: '{template}'}}").encode(gone)]
+
+    assert cleared("out/{stream}", "vats/v1") == ["kfstream/health/vats/v1", "out/vats/v1"]
+    assert cleared("out/{site}/{tank}", "tanks/t1") == ["kfstream/health/tanks/t1"]
+
+
 @pytest.mark.parametrize(
     ("output", "cause"),
     [
