@@ -9,6 +9,8 @@ from kfstream.estimation.jit import kernel
 _MARGIN_NS = SECOND // 10
 # A channel that has been silent for this many times `patience_ns` is not waited for at all.
 _GIVEN_UP = 30
+# A jump of the data clock is believed if nothing else comes for this long.
+_UNCHALLENGED_NS = 2 * SECOND
 
 
 @kernel
@@ -50,6 +52,8 @@ def schedule(g: Machine, row: int) -> None:
         due_ns = min(due_ns, closes_ns)
         if rules.revisions and stream.dirty != FOREVER:
             due_ns = min(due_ns, stream.heard_ns)
+    elif stream.suspect_ns != NEVER:
+        due_ns = min(due_ns, later(stream.heard_ns, _UNCHALLENGED_NS))
     tables.due_ns[row] = due_ns
     block = row // ROWS_IN_BLOCK
     tables.block_due_ns[block] = min(tables.block_due_ns[block], due_ns)

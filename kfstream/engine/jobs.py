@@ -134,8 +134,15 @@ def _wake(g: Machine, row: int, now_ns: int) -> bool:
     if g.rules.wall and stream.newest_ns != NEVER:
         if not _run_through(g, row, max(overdue_step(g, row, now_ns), stream.closed, stream.done)):
             return False
-    elif idle and not _close_all(g, row):
-        return False
+    elif idle:
+        if not _close_all(g, row):
+            return False
+    else:
+        if stream.suspect_ns != NEVER:
+            believe_jump(g, row)
+        g.tables.changed[row] = True
+        if not _settle(g, row):
+            return False
     if not idle:
         schedule(g, row)
     elif is_crowded(g):

@@ -93,6 +93,14 @@ def test_by_the_data_clock_real_gaps_lose_nothing(settled):
     assert (feed.finish().times, feed.dropped) == (times, {})
 
 
+def test_by_the_data_clock_a_jump_that_nothing_follows_is_believed_after_a_moment():
+    feed = Feed(level("publish: samples,", clock="data"))
+    for t in (0, 1, YEAR):
+        feed.send("a", t, at=0, y=1)
+    feed.wait_until(3)
+    assert [(row.t, row.at) for row in feed.rows] == [(0, 0), (1, 0), (YEAR, 2)]
+
+
 def test_old_messages_that_come_again_do_not_turn_the_data_clock_back():
     feed = Feed(level(clock="data"))
     times = [*range(20), *range(86_400, 86_420)]
