@@ -1,0 +1,1 @@
+"""Speed beside peers, and longer studies. `python -m benchmarks --help` lists them."""

@@ -1,0 +1,1 @@
+"""What kfstream is compared with, each a program of its own."""

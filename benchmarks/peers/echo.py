@@ -1,0 +1,24 @@
+"""The least that a client can do: it answers each sample with as many bytes as an estimate has. Takes PORT and QOS."""
+
+import sys
+
+import mqtt5
+
+from benchmarks.support import wire
+
+ESTIMATE = b"e" * 275
+
+
+def main(port, qos):
+    link, rest = wire.connect(port, "fleet/+", qos), b""
+    print("ready:", flush=True)
+    while data := link.recv(wire.READ_BYTES):
+        samples, rest = wire.split(rest + data)
+        answers = [wire.publish(f"kfstream/estimate/{s.topic}", ESTIMATE, qos, s.packet_id) for s in samples]
+        if qos:
+            answers += [mqtt5.PubAckPacket(sample.packet_id).write() for sample in samples]
+        link.sendall(b"".join(answers))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,72 @@
+"""The daemon on Mosquitto, beside the usual script and a bare echo."""
+
+import math
+
+from benchmarks.support import tracker
+from benchmarks.support.contenders import daemon, peer
+from benchmarks.support.load import drive, fleet
+from benchmarks.support.results import Result
+
+STREAMS = 2000
+RATE = 5000
+SECONDS = 20
+"""Long enough for each stream's routine health message."""
+TRIAL_S = 3
+HELD_MS = 250
+"""A rate is held if every estimate comes, and none later than this."""
+
+
+def _run(name, qos, seconds, rate=RATE, **options):
+    step_s = round(STREAMS / rate, 4)
+    with daemon(tracker.config(step_s), qos) if name == "kfstream" else peer(name, qos) as contender:
+        return drive(contender, fleet(STREAMS), step_s, seconds, qos, **options)
+
+
+def _cpu(measure, qos, reach):
+    script, ours = _run("script", qos, SECONDS / 2), _run("kfstream", qos, SECONDS)
+    ratio, missed = script.cpu_us / ours.cpu_us, script.missed + ours.missed
+    measured = f"{ratio:.1f} times less: {ours.cpu_us:.1f} µs against {script.cpu_us:.0f}"
+    if missed:
+        measured += f"; void, as kfstream missed {ours.missed:,} steps and the script {script.missed:,}"
+    yield Result(measure, f"{reach} times less than the script", measured, ratio >= reach and not missed)
+
+
+def qos0():
+    """CPU for a message in and an estimate out."""
+    return _cpu(f"CPU for a message in and an estimate out, QoS 0, {RATE:,} a second", 0, 4)
+
+
+def qos1():
+    """The same at QoS 1, with the store."""
+    return _cpu("The same at QoS 1, durable", 1, 3)
+
+
+def _highest_rate(name, held=20_000, failed=320_000):
+    """Bisect to within 5%. Return 0 if not even the lowest rate tried is held."""
+    best = 0
+    while failed > 1.05 * held:
+        trial = math.sqrt(held * failed)
+        if _run(name, 0, TRIAL_S, trial, warm_up_s=1, patience_s=HELD_MS / 1e3).delay_ms(100) <= HELD_MS:
+            best = held = trial
+        else:
+            failed = trial
+    return best
+
+
+def rate():
+    """The highest rate that is held with nothing dropped."""
+    echo, ours = _highest_rate("echo"), _highest_rate("kfstream")
+    share = ours / echo if echo else math.nan
+    measured = f"{share:.0%}: {round(ours, -3):,.0f} a second against {round(echo, -3):,.0f}"
+    yield Result("Highest rate held with nothing dropped, QoS 0", "70% of a bare echo's", measured, share >= 0.7)
+
+
+def latency():
+    """From a sample to its estimate."""
+    for qos in (0, 1):
+        echo, ours = (_run(name, qos, SECONDS / 3, watchful=True) for name in ("echo", "kfstream"))
+        more_ms = ours.delay_ms(99) - echo.delay_ms(99)
+        measured = f"{more_ms:.1f} ms more: {ours.delay_ms(99):.1f} against {echo.delay_ms(99):.1f}"
+        measured += f" (medians {ours.delay_ms(50):.1f} and {echo.delay_ms(50):.1f})"
+        measure = f"Sample to estimate, QoS {qos}, {RATE:,} a second"
+        yield Result(measure, "p99 within 10 ms of a bare echo's", measured, more_ms <= 10)

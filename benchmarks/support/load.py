@@ -1,0 +1,102 @@
+"""Sensors that report on the wall clock, evenly spread over their step, and a listener for the estimates.
+
+Packets are made before the run and read after it, so that during it this process only moves bytes.
+"""
+
+import contextlib
+import gc
+import math
+import select
+import socket
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.support import tracker, wire
+
+TICK_S = 0.001
+_PAYLOAD = b'{"ts":%.6f,"east":%.2f,"north":%.2f}'
+
+
+@dataclass
+class Run:
+    delay_s: np.ndarray
+    """For each sample, from when it was due to be sent until its estimate was heard. Infinite if none was."""
+    cpu_us: float
+    """The contender's, for each sample, as is the broker's below."""
+    broker_cpu_us: float
+
+    @property
+    def missed(self):
+        return int(np.isinf(self.delay_s).sum())
+
+    def delay_ms(self, percentile):
+        return 1e3 * float(np.percentile(self.delay_s, percentile, method="higher"))
+
+
+def fleet(streams):
+    return [f"fleet/{number}" for number in range(streams)]
+
+
+def drive(contender, topics, step_s, seconds, qos, *, warm_up_s=2.0, patience_s=1.0, watchful=False):
+    """Send on each topic once in a step, and return what followed the warm-up.
+
+    patience_s: how long to listen after the last sample. watchful: listen between the ticks too, for exact delays.
+    """
+    rate = len(topics) / step_s
+    warm_up, count = round(warm_up_s * rate), round((warm_up_s + seconds) * rate)
+    first, due_s, packets = _prepare(topics, step_s, count, qos)
+    processes, marks, heard, sent = (contender.process, contender.broker), [], [], 0
+    with wire.connect(contender.port) as sensors, wire.connect(contender.port, "kfstream/estimate/#") as listener:
+        gc.disable()
+        while (now_s := time.time()) < due_s[-1] + patience_s:
+            due = min(math.floor((now_s - due_s[0]) * rate) + 1, count)
+            if len(marks) < (sent >= warm_up) + (sent >= count):
+                marks.append([sum(process.cpu_times()[:2]) for process in processes])
+            if due > sent:
+                sensors.sendall(b"".join(packets[sent:due]))
+                sent = due
+            if qos:
+                _read(sensors)
+            while (left_s := now_s + TICK_S - time.time()) > 0 and watchful:
+                if select.select([listener], [], [], left_s)[0]:
+                    heard.append((_read(listener), time.time()))
+            time.sleep(max(left_s, 0))
+            heard.append((_read(listener), time.time()))
+        gc.enable()
+    cpu_us = (np.diff(marks, axis=0)[0] if len(marks) == 2 else np.full(2, np.inf)) / (count - warm_up) * 1e6
+    return Run((_answers(heard, topics, first, count) - due_s)[warm_up:], *cpu_us.tolist())
+
+
+def _prepare(topics, step_s, count, qos, lead_s=0.0):
+    """Return the first sample's number since the epoch, and each sample's time and packet."""
+    streams, lead_s = len(topics), lead_s or 0.1 + 1.5e-6 * count
+    first = math.ceil((time.time() + lead_s + step_s / 2) / step_s * streams)
+    numbers = first + np.arange(count)
+    due_s = (numbers // streams + (numbers % streams + 0.5) / streams - 0.5) * step_s
+    values = tracker.samples(count // streams + 2, streams).reshape(-1, 2)[first % streams :][:count]
+    rows = enumerate(zip(due_s.tolist(), *values.T.tolist(), strict=True), first)
+    packets = [wire.publish(topics[number % streams], _PAYLOAD % row, qos, number) for number, row in rows]
+    late_s = time.time() - due_s[0]
+    return (first, due_s, packets) if late_s < 0 else _prepare(topics, step_s, count, qos, 1.5 * (lead_s + late_s))
+
+
+def _read(link):
+    with contextlib.suppress(BlockingIOError):
+        return link.recv(wire.READ_BYTES, socket.MSG_DONTWAIT)
+    return b""
+
+
+def _answers(heard, topics, first, count):
+    """Return when each sample was answered. A stream's estimates come in order, and one that coasts is no answer."""
+    answered_s, rest = np.full(count, np.inf), b""
+    following = {f"kfstream/estimate/{topic}": (place - first) % len(topics) for place, topic in enumerate(topics)}
+    for data, heard_s in heard:
+        estimates, rest = wire.split(rest + data)
+        for estimate in estimates:
+            if (sample := following.get(estimate.topic, count)) < count:
+                following[estimate.topic] += len(topics)
+                if b"coasting" not in estimate.payload:
+                    answered_s[sample] = heard_s
+    return answered_s

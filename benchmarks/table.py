@@ -1,0 +1,16 @@
+"""The rows by name, in the order in which they are printed."""
+
+from importlib import import_module
+
+ROWS = {
+    **dict.fromkeys(["qos0", "qos1", "rate", "latency"], "messages"),
+    **dict.fromkeys(["step", "steady", "series"], "filters"),
+    "replay": "replay",
+    **dict.fromkeys(["fleet", "scaling"], "scale"),
+    "models": "models",
+}
+"""Each is a function of the module that it names, in `rows`."""
+
+
+def measure(name):
+    return list(getattr(import_module(f"benchmarks.rows.{ROWS[name]}"), name)())
