@@ -10,7 +10,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 # pip is told not to compile every module, so Python must keep those that it does.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-kafka test-package lint setup kernels clean
+.PHONY: help demo test test-kafka test-package lint bench setup kernels clean
 
 help:
 	@echo "Targets:"
@@ -35,6 +35,9 @@ lint: setup ## ruff, strict mypy and the direction of imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: $(VENV)/.has-bench ## the speed beside peers, in ten minutes; needs Mosquitto. ARGS=--help lists the parts
+	@$(BIN)/python -m benchmarks $(ARGS)
+
 setup: $(VENV)/.has-tools ## only install what the tests and linters need
 
 kernels: setup
@@ -58,6 +61,11 @@ $(VENV)/.has-demo: pyproject.toml | $(BIN)/pip
 $(VENV)/.has-tools: pyproject.toml | $(BIN)/pip
 	@echo "Installing kfstream and its test tools in $(VENV). This takes a minute or two, once."
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint]'
+	@touch $@ $(VENV)/.has-demo
+
+$(VENV)/.has-bench: pyproject.toml | $(BIN)/pip
+	@echo "Installing kfstream and its peers in $(VENV). This takes a minute or two, once."
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	@touch $@ $(VENV)/.has-demo
 
 .cache/kafka: tests/kafka/pom.xml

@@ -1,7 +1,7 @@
 """With no name, measures every row of the table in docs/performance.md. That takes about ten minutes.
 
-    python -m benchmarks [ROW...]         or  make bench ARGS="ROW..."
-    python -m benchmarks STUDY [OPTIONS]  or  make bench ARGS="STUDY OPTIONS"
+python -m benchmarks [ROW...]         or  make bench ARGS="ROW..."
+python -m benchmarks STUDY [OPTIONS]  or  make bench ARGS="STUDY OPTIONS"
 """
 
 import multiprocessing

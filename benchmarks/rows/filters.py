@@ -91,7 +91,10 @@ def step():
 
 def steady():
     """`gain: steady` beside the full recursion."""
-    for where, measure_us in (("the step alone", lambda gain: _series_us(_own_series(gain))), ("the engine", _engine_us)):
+    for where, measure_us in (
+        ("the step alone", lambda gain: _series_us(_own_series(gain))),
+        ("the engine", _engine_us),
+    ):
         full, ours = measure_us("kalman"), measure_us("steady")
         measured = f"{full / ours:.2f} times less: {ours:.2f} µs against {full:.2f}"
         yield Result(f"Steady gain, {where}", "clearly cheaper, taken as 1.25 times", measured, full / ours >= 1.25)

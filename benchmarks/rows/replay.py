@@ -53,4 +53,6 @@ def replay():
 
         long = run_python(*write_case(folder, LONG_ROWS), "-o", os.devnull)
         measured = f"{long.peak_mb:.0f} MB, and {ours.peak_mb:.0f} for a million (the peer: {theirs.peak_mb:,.0f})"
-        yield Result("Its memory for ten million", "flat, taken as 10% more", measured, long.peak_mb < 1.1 * ours.peak_mb)
+        yield Result(
+            "Its memory for ten million", "flat, taken as 10% more", measured, long.peak_mb < 1.1 * ours.peak_mb
+        )

@@ -48,11 +48,13 @@ def fleet():
         finally:
             done.set()
         peak_mb, checkpoints = scraping.result(), contender.totals()["checkpoints"]
-    measured = f"{run.missed:,} of {len(run.delay_s):,} missed, {peak_mb:,.0f} MB, {run.cpu_us / 1e6 * STREAMS / STEP_S:.0%} of a core"
+    measured = f"{run.missed:,} of {len(run.delay_s):,} missed, {peak_mb:,.0f} MB"
+    measured += f", {run.cpu_us / 1e6 * STREAMS / STEP_S:.0%} of a core"
     measure = f"{STREAMS:,} streams at one sample in {STEP_S} s"
     yield Result(measure, "no missed steps, under 1 GB", measured, not run.missed and peak_mb < 1000)
     first_ms, later_ms = (1e3 * part.max() for part in (run.delay_s[:STREAMS], run.delay_s[STREAMS:]))
-    measured = f"{later_ms:.0f} ms at worst, through {checkpoints:.0f} checkpoint(s); {first_ms:.0f} ms while the streams are made"
+    measured = f"{later_ms:.0f} ms at worst (checkpoints: {checkpoints:.0f})"
+    measured += f"; {first_ms:.0f} ms while the streams are made"
     reach = "no step delayed by over 100 ms"
     yield Result(f"The same, scraped every {SCRAPE_EVERY_S} s", reach, measured, checkpoints > 0 and later_ms <= 100)
 

@@ -16,7 +16,6 @@ import numpy as np
 from benchmarks.support import tracker, wire
 
 TICK_S = 0.001
-_PAYLOAD = b'{"ts":%.6f,"east":%.2f,"north":%.2f}'
 
 
 @dataclass
@@ -77,7 +76,7 @@ def _prepare(topics, step_s, count, qos, lead_s=0.0):
     due_s = (numbers // streams + (numbers % streams + 0.5) / streams - 0.5) * step_s
     values = tracker.samples(count // streams + 2, streams).reshape(-1, 2)[first % streams :][:count]
     rows = enumerate(zip(due_s.tolist(), *values.T.tolist(), strict=True), first)
-    packets = [wire.publish(topics[number % streams], _PAYLOAD % row, qos, number) for number, row in rows]
+    packets = [wire.publish(topics[number % streams], tracker.PAYLOAD % row, qos, number) for number, row in rows]
     late_s = time.time() - due_s[0]
     return (first, due_s, packets) if late_s < 0 else _prepare(topics, step_s, count, qos, 1.5 * (lead_s + late_s))
 

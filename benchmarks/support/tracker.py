@@ -9,6 +9,7 @@ Q, R, P0 = np.diag([25, 0.01, 25, 0.01]), 400.0 * np.eye(2), 1e4 * np.eye(4)
 
 MODEL = {"time": "discrete", "states": STATES, "measurements": MEASUREMENTS, "x0": 0}
 MODEL |= {"A": A.tolist(), "C": C.tolist(), "Q": Q.tolist(), "R": R.tolist(), "P0": P0.tolist()}
+PAYLOAD = b'{"ts":%.6f,"east":%.2f,"north":%.2f}'
 
 
 def config(step_s, topics=None, **settings):

@@ -1,4 +1,4 @@
-"""Verdicts and advice on simulated sensors. The rates over many runs are in benchmarks/health.py."""
+"""Verdicts and advice on simulated sensors. The rates over many runs are in benchmarks/studies/health.py."""
 
 import itertools
 import re

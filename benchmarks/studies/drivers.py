@@ -1,6 +1,6 @@
 """CPU time of each MQTT driver for one message in and one out, with no filter between.
 
-    python -m benchmarks.mqtt_drivers
+python -m benchmarks drivers
 
 Needs Mosquitto. A second process sends bursts and hears the echoes; only the echoing process is timed.
 An idle echo outruns the broker, so it pays for a wake-up every few messages. A busy one sleeps after each batch,

@@ -1,6 +1,6 @@
 """How often health alarms on a correct filter, and how surely it catches each fault. Seeded.
 
-Run: python benchmarks/health.py [--runs 100]
+python -m benchmarks health [--runs 100]
 """
 
 import argparse
@@ -9,7 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from streams import Group, alarms, print_table
+
+from benchmarks.support.results import print_table
+from benchmarks.support.streams import Group, alarms
 
 DEADLINE = 400
 ONSET, END, STEPS = 600, 1600, 3200

@@ -58,9 +58,3 @@ class Group:
 def alarms(unhealthy):
     """Return how many times the verdict turns to unhealthy."""
     return int((np.diff(unhealthy, prepend=False) & unhealthy).sum())
-
-
-def print_table(title, headings, rows):
-    print(f"\n{title}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,6 +1,6 @@
 """Runs the daemon's core, with a real store and a simulated clock, while devices come and go.
 
-python -m benchmarks.soak [STEPS]: exits 1 unless memory and the store have stopped growing.
+python -m benchmarks soak [STEPS]: exits 1 unless memory and the store have stopped growing.
 """
 
 import logging
@@ -11,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.support.timing import megabytes
 from tests.support.durable import Node, exhaust
 
 CONFIG = """
@@ -27,10 +28,6 @@ REPORTING_EACH_SECOND = 2000
 START_S = 1_750_000_000
 REPORTS = 10
 TOLERANCE = 1.05
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def soak(node, steps):
@@ -54,7 +51,12 @@ def soak(node, steps):
         done = node.runtime.engine.totals()["plant"].steps
         if done >= steps * (reported + 1) / REPORTS:
             reported += 1
-            yield done, seen, peak_megabytes(), node.runtime.condition.store_bytes / 2**20
+            yield (
+                done,
+                seen,
+                megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
+                node.runtime.condition.store_bytes / 1e6,
+            )
             if reported == REPORTS:
                 return
 

@@ -1,6 +1,6 @@
 """`model: auto` beside a filter that was told the true noise, under faults, and on real recordings. Seeded.
 
-Run: python benchmarks/auto.py [--runs 100] [--data FOLDER]
+python -m benchmarks auto [--runs 100] [--data FOLDER]
 """
 
 import argparse
@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
-from streams import Group, alarms, print_table
+
+from benchmarks.support.results import print_table
+from benchmarks.support.streams import Group, alarms
 
 LEARNING, SAMPLES, DEADLINE = 1000, 2000, 400
 RATIOS = (0.01, 0.03, 0.1, 0.3, 1.0)

@@ -1,6 +1,6 @@
 """`kfstream tune` beside pandas and statsmodels fitting the same noise to the same file.
 
-    python benchmarks/tune.py [--rows 100000] [--models level trend tracker]
+python -m benchmarks tune [--rows 100000] [--models level trend tracker]
 
 Each contender is a whole process, start-up included, and starts from variances of 1. The time of the work alone
 leaves out imports and the loading of kernels, by doing a small fit first. statsmodels judges both likelihoods.

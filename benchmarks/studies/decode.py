@@ -1,8 +1,11 @@
-"""CPU time to decode a message, beside `json.loads` alone on the same payloads."""
+"""CPU time to decode a message, beside `json.loads` alone on the same payloads.
+
+python -m benchmarks decode
+"""
 
 import json
-import time
 
+from benchmarks.support.timing import cpu_seconds
 from kfstream.config import config_from_data
 from kfstream.formats.decoder import Decoder
 
@@ -16,22 +19,13 @@ CASES = {
 }
 
 
-def microseconds_each(work, count):
-    def once():
-        start = time.process_time()
-        work()
-        return time.process_time() - start
-
-    return min(once() for _ in range(30)) / count * 1e6
-
-
 def measure(source, payload):
     group = {"model": "auto", "sources": [{"topic": "plant/{device}/data", **source}]}
     decoder = Decoder(config_from_data({"streams": {"plant": group}}))
     messages = [(f"plant/d{device}/data", payload.encode(), NOW_NS, False) for device in range(2000)]
     assert len(decoder.decode(messages).records[0].streams) == len(messages)
-    ours = microseconds_each(lambda: decoder.decode(messages), len(messages))
-    return ours, microseconds_each(lambda: [json.loads(message[1]) for message in messages], len(messages))
+    works = (lambda: decoder.decode(messages), lambda: [json.loads(message[1]) for message in messages])
+    return [cpu_seconds(work, 30) / len(messages) * 1e6 for work in works]
 
 
 if __name__ == "__main__":

@@ -1,43 +1,26 @@
 """How long a checkpoint keeps the daemon's loop from its steps, and how long a restart takes.
 
-python -m benchmarks.checkpoint [STREAMS]
+python -m benchmarks checkpoint [STREAMS]
 """
 
 import gc
+import json
 import logging
-import random
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.support import tracker
 from tests.support.durable import Node
 
-CONFIG = """
-clock: data
-models:
-  tracker:
-    states:
-      x: {rate: vx}
-      y: {rate: vy}
-      vx: {rate: 0, process_std: 0.01}
-      vy: {rate: 0, process_std: 0.01}
-    measurements:
-      east: {equals: x, sensor_std: 1}
-      north: {equals: y, sensor_std: 1}
-streams:
-  fleet:
-    model: tracker
-    step: 10s
-    sources: [{topic: "fleet/{id}", time: ts, fields: {east: x, north: y}}]
-"""
+CONFIG = tracker.config(10) | {"clock": "data"}
 STEPS = 15
 
 
 def feed(node, streams):
-    gauss = random.Random(0).gauss
-    for step in range(STEPS):
-        payloads = [b'{"ts":%d,"x":%.2f,"y":%.2f}' % (10 * step, gauss(0, 1), gauss(0, 1)) for _ in range(2000)]
+    for step, samples in enumerate(tracker.samples(STEPS, 2000).tolist()):
+        payloads = [tracker.PAYLOAD % (10 * step, *sample) for sample in samples]
         for first in range(0, streams, len(payloads)):
             numbers = range(first, min(streams, first + len(payloads)))
             node.ingest([(f"fleet/{number}", payloads[number - first], 0, False) for number in numbers])
@@ -62,7 +45,7 @@ def main():
     streams = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
     logging.getLogger("kfstream").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder:
-        with Node(CONFIG, Path(folder)) as node:
+        with Node(json.dumps(CONFIG), Path(folder)) as node:
             gc.freeze()
             feed(node, streams)
             pauses = checkpoint(node)
@@ -70,10 +53,10 @@ def main():
             print(f"{streams:,} streams: {len(pauses)} slices, the longest {1e3 * max(pauses):.0f} ms of CPU,", end=" ")
             print(f"{sum(pauses):.1f} s in all; a store of {size:.0f} MB")
             began = time.process_time()
-            node.reload(CONFIG.replace("0.01", "0.02"))
+            node.reload(json.dumps(CONFIG | {"models": {"tracker": tracker.MODEL | {"R": 500}}}))
             print(f"reload with new noise: {time.process_time() - began:.1f} s of CPU")
         began = time.process_time()
-        with Node(CONFIG, Path(folder)):
+        with Node(json.dumps(CONFIG), Path(folder)):
             print(f"restart: {time.process_time() - began:.1f} s of CPU")
 
 

@@ -1,6 +1,6 @@
 """Kills a daemon under load on Mosquitto, and checks that no step is missing or changed.
 
-python -m benchmarks.kills [KILLS]: they are shared between the drivers and the two clocks.
+python -m benchmarks kills [KILLS]: they are shared between the drivers and the two clocks.
 """
 
 import itertools

@@ -1,6 +1,6 @@
 """Records a second through Kafka workers, and the time to take over. Run `make test-kafka` once, then:
 
-python -m benchmarks.kafka
+python -m benchmarks kafka
 """
 
 import argparse

@@ -1,12 +1,11 @@
 """What the page, the API and a scrape cost a daemon with a large fleet.
 
-    python benchmarks/web.py [STREAMS]
+python -m benchmarks web [STREAMS]
 
 A pause is the longest that the event loop could not turn during a request, and so the most that it can delay a step.
 """
 
 import asyncio
-import json
 import statistics
 import sys
 import time
@@ -14,29 +13,19 @@ import time
 import aiohttp
 import numpy as np
 
+from benchmarks.support import tracker
 from kfstream.config import config_from_data
 from kfstream.model import build_models
 from kfstream.service.runtime import Runtime
 from kfstream.service.web import serve_http
 
-MODEL = {
-    "time": "discrete",
-    "states": ["x", "vx", "y", "vy"],
-    "measurements": ["px", "py"],
-    "A": [[1, 0.5, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0.5], [0, 0, 0, 1]],
-    "C": [[1, 0, 0, 0], [0, 0, 1, 0]],
-    "Q": [25, 0.01, 25, 0.01],
-    "R": 400,
-}
-PATHS = ["/metrics", "/api/status", "/api/streams?limit=50", "/api/streams?limit=50&search=777", "/api/streams/cars/7"]
+PATHS = ["/metrics", "/api/status", "/api/streams?limit=50", "/api/streams?limit=50&search=777", "/api/streams/fleet/7"]
 STEPS, BATCH, REPEATS = 20, 500, 9
 
 
 def make_runtime():
-    source = {"topic": "cars/{car}", "time": "t", "fields": {"px": "x", "py": "y"}}
-    group = {"model": MODEL, "step": "500ms", "sources": [source]}
     http = {"listen": "127.0.0.1:0", "metrics": {"estimates": True}}
-    config = config_from_data({"clock": "data", "http": http, "streams": {"cars": group}})
+    config = config_from_data(tracker.config(0.5) | {"clock": "data", "http": http})
     runtime = Runtime(config, build_models(config))
     runtime.engine.compile()
     runtime.compiled = runtime.condition.connected = True
@@ -52,12 +41,12 @@ def feed(runtime, streams):
         listener(output)
         calls.append(time.thread_time() - began)
 
-    runtime.listeners[0], random = timed, np.random.default_rng(0)
-    for step in range(STEPS):
+    runtime.listeners[0] = timed
+    for step, samples in enumerate(tracker.samples(STEPS, BATCH).tolist()):
+        payloads = [tracker.PAYLOAD % (1e9 + step / 2, *sample) for sample in samples]
         for first in range(0, streams, BATCH):
-            places = enumerate(random.normal(0, 20, (min(BATCH, streams - first), 2)).tolist(), first)
-            bodies = ((car, json.dumps({"t": 1e9 + step / 2, "x": x, "y": y})) for car, (x, y) in places)
-            list(runtime.ingest([(f"cars/{car}", body.encode(), time.time_ns(), False) for car, body in bodies]))
+            numbered = enumerate(payloads[: streams - first], first)
+            list(runtime.ingest([(f"fleet/{number}", payload, time.time_ns(), False) for number, payload in numbered]))
     runtime.listeners[0] = listener
     return sum(calls) / (STEPS * streams), max(calls)
 
