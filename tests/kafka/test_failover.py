@@ -91,9 +91,9 @@ def test_every_step_is_committed_once_through_a_kill_a_pause_a_new_worker_and_a_
     seconds["a broker restart"] = plant.seconds_to_get_over(rig.kafka.restart)
     share_evenly(paused, steady, added)
 
-    seconds["a clean stop"] = plant.seconds_to_get_over(steady.stop)
+    seconds["a clean stop"] = plant.seconds_to_get_over(lambda: steady.signal(signal.SIGTERM))
     wait_until(lambda: plant.is_published(plant.steps - 1), COLD_START_S)
-    assert [steady.returncode, paused.stop(), added.stop()] == [0, 0, 0]
+    assert [steady.wait(), paused.stop(), added.stop()] == [0, 0, 0]
     assert not any("Traceback" in worker.output for worker in (*workers, added))
 
     committed = by_stream(plant.estimates.json())

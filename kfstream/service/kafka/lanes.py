@@ -191,9 +191,9 @@ class Shard(Lane):
             for name, snapshot in zip(changed, self.engine.snapshots(changed), strict=True):
                 self.writes += self.shelf.put(name, snapshot)
             self.writes += self.shelf.put(CLOCK, b"%d" % self.clock.reached_ns)
-        if self._decoded and (snapshot := self._decoder.snapshot()) != self._decoder_saved:
-            self.writes += self.shelf.put(DECODER, snapshot)
-            self._decoder_saved = snapshot
+        if self._decoded and (memory := self._decoder.snapshot()) != self._decoder_saved:
+            self.writes += self.shelf.put(DECODER, memory)
+            self._decoder_saved = memory
         self._decoded = False
 
     def _restore(self, items: list[tuple[str, bytes]]) -> None:
