@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from kfstream.engine import Engine
 from kfstream.engine.pinning import describe_learnt
 from tests.support.signals import filtered, one_group, preset, wander
 
@@ -69,3 +70,12 @@ def test_what_adapt_learnt_mends_the_model(model):
 @pytest.mark.parametrize("model", ["auto", preset("level", 1, 0.01)], ids=str)
 def test_there_is_nothing_to_pin_until_something_is_learnt(model):
     assert pin(model, [1.0, 2.0]) is None
+
+
+@pytest.mark.parametrize("settings", [{"model": "auto"}, {"model": preset("level", 1, 0.01), "adapt": True}], ids=str)
+def test_what_was_learnt_survives_a_snapshot(settings):
+    _, engine = filtered(samples=np.random.default_rng(1).standard_normal(300), **settings)
+    restored = Engine(*one_group(**settings))
+    restored.restore([("g/1", engine.snapshots(["g/1"])[0])])
+    assert engine.learnt("g/1").any()
+    np.testing.assert_array_equal(restored.learnt("g/1"), engine.learnt("g/1"))
