@@ -1,0 +1,236 @@
+"""Lives through one world twice: unbroken, and with crashes, a failing disk and a slow broker. Both must agree."""
+
+import json
+import math
+import random
+from collections import Counter
+
+import numpy as np
+
+from kfstream.service.store import StoreError
+from tests.simulation.world import ROOMS, World
+from tests.support.durable import Node, estimates, exhaust
+
+
+def simulate(seed, folder):
+    """Raise an AssertionError if a promise is broken. Return counts of what happened."""
+    world = World(seed)
+    unbroken = run_unbroken(world)
+    published = estimates(unbroken.heard)
+    if not world.clock_went_far_back:
+        check_times_rise(unbroken.heard)
+    check_covariances(published)
+    check_recovery(world, published)
+    run = BrokenRun(world, folder, random.Random(f"faults {seed}"))
+    with run.finish() as survivor:
+        for kind in ("estimate", "revised"):
+            expected, heard = (
+                {message[:2] for message in node.heard if f"/{kind}/" in message[0]} for node in (unbroken, survivor)
+            )
+            assert heard == expected, f"lost {sorted(expected - heard)[:1]}, invented {sorted(heard - expected)[:1]}"
+        assert retained(survivor.heard) == retained(unbroken.heard)
+    return run.happened
+
+
+def perform(node, step):
+    match step.action:
+        case "live":
+            return node.core.ingest(step.detail)
+        case "backlog":
+            return node.core.ingest_backlog(step.detail)
+        case "drained":
+            return node.core.end_backlog()
+        case "clock":
+            return node.core.advance(step.detail)
+
+
+def run_unbroken(world):
+    node = Node(world.first_config, None)
+    audit = Audit(node.runtime)
+    for step in world.steps:
+        if step.action == "reload":
+            node.reload(step.detail)
+            audit.begin()
+            continue
+        exhaust(perform(node, step))
+        if step.action in ("live", "backlog"):
+            audit.note(step.detail)
+        elif step.action == "clock":
+            audit.check()
+    node.outbox.deliver()
+    return node
+
+
+class Audit:
+    """Every sample is used, pending or dropped. Each source here has one field, so a message is one sample."""
+
+    def __init__(self, runtime):
+        self._runtime = runtime
+        runtime.listeners.append(self._note_new_streams)
+        self.begin()
+
+    def begin(self):
+        self._sent, self._copies, self._before = Counter(), Counter(), self._accounted()
+
+    def note(self, messages):
+        for topic, *_ in messages:
+            groups = self._runtime.decoder.groups_of(topic)
+            self._sent.update(groups)
+            # A site's weather counts for each of its rooms that exists, and again for each that is made later.
+            self._copies.update(groups if topic.startswith("weather/") else [])
+
+    def check(self):
+        for group, count in self._accounted().items():
+            surplus = count - self._before[group] - self._sent[group]
+            assert 0 <= surplus <= self._copies[group], f"{group} counts {surplus} more samples than were sent"
+        for totals in self._runtime.engine.totals().values():
+            assert totals.received == totals.used + totals.pending + sum(totals.dropped.values()), totals
+
+    def _note_new_streams(self, output):
+        if output.group in self._runtime.decoder.groups_of("weather/a"):
+            self._copies[output.group] += sum(event.kind == "created" for event in output.events)
+
+    def _accounted(self):
+        dropped, totals = self._runtime.dropped(), self._runtime.engine.totals()
+        return Counter({name: each.used + each.pending + sum(dropped[name].values()) for name, each in totals.items()})
+
+
+def check_times_rise(heard):
+    latest = {}
+    for topic, payload, *_ in heard:
+        _, kind, stream = topic.split("/", 2)
+        if not payload:
+            latest.pop(stream, None)  # It has been forgotten, and may begin again at any time.
+        elif kind == "estimate":
+            time = float(payload.partition(b'"time":')[2].partition(b",")[0])
+            assert time > latest.get(stream, -math.inf), f"{stream} went back from {latest[stream]} to {time}"
+            latest[stream] = time
+
+
+def check_covariances(messages):
+    for size in {len(estimate["state"]) for estimate in messages}:
+        alike = [estimate for estimate in messages if len(estimate["state"]) == size]
+        states = np.array([list(estimate["state"].values()) for estimate in alike], dtype=float)
+        P = np.array([estimate["covariance"] for estimate in alike], dtype=float)
+        assert np.isfinite(states).all() and np.isfinite(P).all()
+        assert (P.mT == P).all()
+        variances = np.einsum("kii->ki", P)
+        assert (variances >= 0).all() and (variances[:, 0] > 0).all()
+        scale = np.sqrt(np.where(variances > 0, variances, 1))
+        assert np.linalg.eigvalsh(P / scale[:, :, None] / scale[:, None, :]).min() > -1e-9
+
+
+def check_recovery(world, messages):
+    latest = {estimate["stream"]: estimate for estimate in messages}
+    for group, _ in world.final_groups:
+        for room in ROOMS:
+            estimate = latest[f"{group}/{room}"]
+            assert abs(estimate["time"] - world.end_s) <= 2, f"it has not caught up with {world.end_s}: {estimate}"
+            assert estimate["status"] in ("ok", "coasting"), estimate
+            error = next(iter(estimate["state"].values())) - world.truth[room]
+            assert abs(error) < max(0.5, 6 * next(iter(estimate["std"].values()))), f"off by {error}: {estimate}"
+
+
+def retained(heard):
+    """Return the verdicts that the broker would hand to a new subscriber."""
+    latest = {topic: payload for topic, payload, _, retain in heard if retain}
+    return {topic: json.loads(payload)["verdict"] for topic, payload in latest.items() if payload}
+
+
+class _Crash(Exception):
+    pass
+
+
+class BrokenRun:
+    """After a crash the world is taken up again at the first step that had not been committed."""
+
+    def __init__(self, world, folder, random):
+        self.happened = Counter()
+        self._steps, self._text, self._folder, self._random = world.steps, world.first_config, folder, random
+        self._rates = {
+            "crash": random.choice([0.005, 0.01, 0.02]),
+            "full disk": random.choice([0, 0, 0.03]),
+            "commit": random.choice([0.1, 0.5, 1]),
+            "delivery": random.choice([0.05, 0.5, 1]),
+        }
+        self._heard = []
+        self._troubled_steps = world.troubled_steps
+        self._begun = self._committed = self._acknowledged = 0
+        self._start()
+
+    def finish(self):
+        while self._begun < len(self._steps):
+            try:
+                self._next_step()
+            except _Crash:
+                self.happened["crashes"] += 1
+                self.happened["crashes in a checkpoint"] += self._node.core.checkpointing
+                self._node.close()
+                self._start()
+                self._redeliver()
+        self._node.outbox.deliver()
+        return self._node
+
+    def _start(self):
+        self._node = Node(self._text, self._folder, self._heard)
+        self._node.core.checkpoints.slice_streams = self._random.choice([1, 2, 100])
+        self._writing = None
+        self._begun = self._committed
+
+    def _redeliver(self):
+        steps = self._steps[self._acknowledged : self._committed]
+        again = [message for step in steps if step.action in ("live", "backlog") for message in step.detail]
+        # Only a message with a timestamp is promised to count once.
+        again = [message for message in again if not message[0].startswith("bare/")]
+        self.happened["redelivered"] += len(again)
+        exhaust(self._node.core.ingest_backlog(again))
+        self._node.core.expect_backlog()
+
+    def _next_step(self):
+        step, node = self._steps[self._begun], self._node
+        if step.action == "reload":
+            self._finish_commit(may_fail=False)
+            node.save()
+            node.reload(step.detail)
+            self._text = step.detail
+            self._begun = self._committed = self._acknowledged = self._begun + 1
+            self.happened["reloads"] += 1
+        else:
+            self._begun += 1
+            for _ in perform(node, step):
+                self._meanwhile()
+        node.now_s += 0.3
+        node.core.tend(node.now_s)
+        self._meanwhile()
+
+    def _meanwhile(self):
+        """What the disk, the broker and fate do while the daemon works."""
+        node = self._node
+        if self._happens("delivery"):
+            node.outbox.deliver(self._random.randint(0, 2 * len(node.outbox.waiting)))
+        if self._happens("commit"):
+            self._finish_commit(may_fail=True)
+            self._writing = (node.core.take_transaction(), self._begun)
+        if self._begun > self._troubled_steps + 10:
+            return
+        # With the store failing nothing is promised of a crash, until it says that it works again.
+        if self._happens("crash", 3 if node.core.checkpointing else 1) and node.runtime.condition.store_ok:
+            if self._writing and self._writing[0] and self._random.random() < 0.5:
+                assert node.core.write(self._writing[0]) is None
+                self._committed = self._writing[1]
+            raise _Crash
+
+    def _finish_commit(self, may_fail):
+        if self._writing is None:
+            return
+        (transaction, begun), self._writing, core = self._writing, None, self._node.core
+        if transaction is not None:
+            fails = may_fail and self._happens("full disk")
+            self.happened["failed commits"] += fails
+            core.finish(transaction, StoreError("disk full") if fails else core.write(transaction), self._node.now_s)
+        # The acknowledgements lag by a commit, as those still in a socket's buffer would.
+        healthy = self._node.runtime.condition.store_ok
+        self._acknowledged, self._committed = self._committed if healthy else begun, begun
+
+    def _happens(self, what, weight=1):
+        return self._random.random() < weight * self._rates[what]

@@ -1,0 +1,166 @@
+"""A seeded plant and the network between it and the daemon: what arrives, when, and what the host's clock says."""
+
+import json
+import math
+import random
+from typing import NamedTuple
+
+SECOND = 10**9
+START_S = 1_750_000_000
+CALM_STEPS = 40
+ROOMS = ("a/1", "a/2", "b/1")
+
+_ROOM = """
+    inputs: [outside]
+    states:
+      air: {rate: RATE, process_std: NOISE, initial: first}
+      heat: {rate: 0, process_std: 0.002, initial: 0, initial_std: 0.5}
+    measurements:
+      wall: {equals: air, sensor_std: 0.1}
+      probe: {equals: air, sensor_std: 0.05}
+"""
+_WALL = "{topic: 'site/{site}/{room}', time: ts, fields: {wall: air}}"
+_VALUE = "[{topic: 'site/{site}/{room}', time: ts, fields: {value: air}}]"
+_OTHERS = (
+    "{topic: 'probe/{site}/{room}', time: ts, fields: {probe: air}, await: false, max_delay: 30s}, "
+    "{topic: 'weather/{site}', time: ts, fields: {outside: air}}"
+)
+_GROUPS = {
+    "level": f"model: {{preset: level, sensor_std: 0.1, process_std: NOISE}}, sources: {_VALUE}",
+    "trend": f"model: {{preset: trend, sensor_std: 0.1, process_std: NOISE}}, sources: {_VALUE}, smooth: 3s",
+    "steady": f"model: {{preset: level, sensor_std: 0.1, process_std: NOISE}}, sources: {_VALUE}, gain: steady",
+    "auto": f"model: auto, sources: {_VALUE}",
+    "linear": f"model: linear, sources: [{_WALL}, {_OTHERS}], forecast: 5s",
+    "curved": f"model: curved, sources: [{_WALL}, {_OTHERS}], adapt: true",
+    "bare": "model: {preset: level, sensor_std: 0.1, process_std: NOISE},"
+    " sources: [{topic: 'bare/{site}/{room}', fields: {value: {path: $, hold: 5s}}}]",
+}
+
+
+def config_text(groups, clock, noise):
+    """groups: pairs of a name and a key of `_GROUPS`."""
+    lines = [f"clock: {clock}", "checkpoint: 15s", "output: {covariance: true, innovations: true, revisions: true}"]
+    lines += ["models:", "  linear:" + _ROOM.replace("RATE", "0.01*(outside - air) + heat")]
+    lines += ["  curved:" + _ROOM.replace("RATE", "0.05*tanh((outside - air)/5) + heat"), "streams:"]
+    common = "step: 1s, stale_after: 12s, forget_after: 25s, health: {window: 20, lags: 3}"
+    lines += [f"  {name}: {{{_GROUPS[kind]}, {common}}}" for name, kind in groups]
+    return "\n".join(lines).replace("NOISE", str(noise))
+
+
+class Step(NamedTuple):
+    """One thing that the daemon is made to do."""
+
+    action: str
+    """live, backlog, drained, clock or reload."""
+    detail: object
+
+
+class World:
+    """A stretch of trouble, and then a calm one in which every stream must come right."""
+
+    def __init__(self, seed):
+        self._random = random.Random(seed)
+        self.clock = self._random.choice(["wall", "wall", "data"])
+        self._groups = [(f"g{index}", kind) for index, kind in enumerate(self._random.sample(list(_GROUPS), 2))]
+        self.first_config = config_text(self._groups, self.clock, 0.02)
+        self.truth = {room: self._random.uniform(15, 25) for room in ROOMS}
+        self.steps = []
+        self.clock_went_far_back = False
+        self._rates = {
+            fault: self._random.choice([0, 0.02, 0.2]) for fault in ("loss", "repeat", "delay", "junk", "spike", "date")
+        }
+        self._host_offset_s = 0.0
+        self._in_transit = []
+        self._silent_until = dict.fromkeys(ROOMS, 0)
+        self._outage_until = 0
+        self._kept = []
+        troubled = self._random.randint(15, 45)
+        for second in range(troubled):
+            self._trouble(second)
+            self._pass_second(second, calm=False)
+        # A host whose clock has been ahead has published steps that real time must first catch up with.
+        self._host_offset_s = 0.0
+        self._silent_until = dict.fromkeys(ROOMS, 0)
+        self.troubled_steps = len(self.steps)
+        for second in range(troubled, troubled + CALM_STEPS):
+            self._pass_second(second, calm=True)
+        self.end_s = START_S + second
+        self.final_groups = self._groups
+
+    def _trouble(self, second):
+        chance, pick = self._random.random, self._random.choice
+        if chance() < 0.04:
+            self._host_offset_s = pick([0, -3600, -5, 4, 15])
+            self.clock_went_far_back |= self._host_offset_s < -60
+        if chance() < 0.05:
+            self._silent_until[pick(ROOMS)] = second + pick([5, 15, 35])
+        if second > self._outage_until:
+            if chance() < 0.03:
+                self._outage_until = second + pick([3, 15])
+            elif chance() < 0.04:
+                self._reload()
+
+    def _reload(self):
+        change = self._random.choice(["noise", "noise", "model", "group"])
+        name = self._groups[1][0] if change == "model" else self._random.choice(["g1", "g2"])
+        if change != "noise":
+            self._groups = [self._groups[0], (name, self._random.choice(list(_GROUPS)))]
+        self.steps.append(Step("reload", config_text(self._groups, self.clock, self._random.choice([0.02, 0.05]))))
+
+    def _pass_second(self, second, calm):
+        for topic, payload in self._readings(second, calm):
+            self._send(second, topic, payload, calm)
+        for half in [1.0] if calm else [0.5, 1.0]:
+            due = sorted(each for each in self._in_transit if each[0] < second + half)
+            self._in_transit = [each for each in self._in_transit if each[0] >= second + half]
+            if second < self._outage_until:
+                self._kept += due
+                continue
+            if self._kept:
+                # Once each, so that the daemon's own test for redelivery has nothing to say of them.
+                backlog = dict.fromkeys((topic, payload) for _, topic, payload in self._kept)
+                messages = [(topic, payload + b" ", self._host_ns(second), False) for topic, payload in backlog]
+                self._batches("backlog", messages)
+                self.steps.append(Step("drained", None))
+                self._kept = []
+            live = [(topic, payload, self._host_ns(when), False) for when, topic, payload in due]
+            self._batches("live", live, whole=calm)
+            self.steps.append(Step("clock", self._host_ns(second + half)))
+
+    def _readings(self, second, calm):
+        gauss, stamp = self._random.gauss, START_S + second
+        if second % 5 == 0:
+            for site in "ab":
+                yield f"weather/{site}", {"ts": stamp, "air": 20 + math.sin(second / 20)}
+        for room in ROOMS:
+            self.truth[room] += gauss(0, 0.02)
+            if second >= self._silent_until[room]:
+                yield f"site/{room}", {"ts": stamp, "air": self.truth[room] + gauss(0, 0.1)}
+                yield f"bare/{room}", self.truth[room] + gauss(0, 0.1)
+                if second % 4 == 0:
+                    yield f"probe/{room}", {"ts": stamp - (0 if calm else 3), "air": self.truth[room] + gauss(0, 0.05)}
+
+    def _send(self, second, topic, payload, calm):
+        pick = self._random.choice
+        faults = {fault for fault, rate in self._rates.items() if not calm and self._random.random() < rate}
+        if isinstance(payload, dict):
+            if "spike" in faults:
+                payload["air"] += pick([5, -1000, 1e30, 1e300])
+            if "junk" in faults:
+                payload["air"] = pick([None, "warm", math.nan, [1]])
+            if "date" in faults and topic.startswith("site"):
+                payload["ts"] = pick([second, payload["ts"] - 3600, payload["ts"] + pick([1, 0.2])])
+                if self.clock == "wall" and self._random.random() < 0.5:
+                    payload["ts"] = START_S + 365 * 86400
+        for _ in range(0 if "loss" in faults else 2 if "repeat" in faults else 1):
+            delay = self._random.uniform(0, 14) if "delay" in faults else self._random.uniform(0.01, 0.2)
+            self._in_transit.append((second + delay, topic, json.dumps(payload).encode()))
+
+    def _batches(self, action, messages, whole=False):
+        while messages:
+            count = len(messages) if whole else self._random.choice([1, 5, 100, 100])
+            self.steps.append(Step(action, messages[:count]))
+            messages = messages[count:]
+
+    def _host_ns(self, when):
+        return START_S * SECOND + round((when + self._host_offset_s) * SECOND)
