@@ -27,6 +27,7 @@ def init(
     import asyncio
 
     from kfstream.cli.options import duration_option
+    from kfstream.config.durations import format_duration
     from kfstream.config.topics import TopicPattern
     from kfstream.formats.starter import starting_config
     from kfstream.records import Message
@@ -55,7 +56,7 @@ def init(
         return len(heard) < MAX_MESSAGES and size < MAX_BYTES
 
     def ready() -> None:
-        print(f"Listening to {pattern.filter} on {broker} for {duration}...", file=sys.stderr)
+        print(f"Listening to {pattern.filter} on {broker} for {format_duration(duration_ns)}...", file=sys.stderr)
 
     configure_logging("critical")
     asyncio.run(listen(broker, [pattern.filter], keep, duration_ns=duration_ns, on_ready=ready))
@@ -70,4 +71,5 @@ def init(
             file.write(text)
     except OSError as error:
         raise UserError(f"cannot write {output}: {error.strerror}") from None
-    print(f"Wrote {output}. Read it, then: kfstream run {shlex.quote(str(output))}", file=sys.stderr)
+    first = " set MQTT_PASSWORD," if broker.password else ""
+    print(f"Wrote {output}. Read it,{first} then: kfstream run {shlex.quote(str(output))}", file=sys.stderr)

@@ -27,6 +27,7 @@ def test_it_writes_a_config_for_what_it_hears_and_keeps_the_password_out(start_m
         ) as command:
             assert command.wait() == 0
     assert "hunter2" not in command.output + (tmp_path / "kfstream.yaml").read_text()
+    assert "for 3s..." in command.stderr and "set MQTT_PASSWORD" in command.stderr
     monkeypatch.setenv("MQTT_PASSWORD", "hunter2")
     config = load_config(tmp_path / "kfstream.yaml")
     assert (config.mqtt.address[1], config.mqtt.username) == (broker.port, "ann")

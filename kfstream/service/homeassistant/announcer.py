@@ -57,10 +57,13 @@ async def _announce(
     """Run until the setting is taken away or names other topics."""
     messages = Messages(runtime.config.mqtt.prefix, settings.discovery_prefix, client_id)
     devices = Devices(runtime, settings, messages)
-    async with (
-        Publisher(broker, client_id=f"{client_id}-ha", status_topic=messages.status_topic) as outbox,
-        Subscriber(broker, [settings.birth_topic, messages.discovery_filter], qos=0) as inbox,
-    ):
+    outbox = Publisher(
+        broker, client_id=f"{client_id}-ha", status_topic=messages.status_topic, purpose="output to Home Assistant"
+    )
+    inbox = Subscriber(
+        broker, [settings.birth_topic, messages.discovery_filter], qos=0, purpose="input from Home Assistant"
+    )
+    async with outbox, inbox:
         runtime.listeners.append(devices.observe)
         try:
             connections = 0

@@ -13,12 +13,15 @@ from typing import Any, Final, Self
 from kfstream.service.mqtt.broker import Broker, BrokerError
 from kfstream.service.mqtt.drivers import open_link
 from kfstream.service.mqtt.link import Link, Session
-from kfstream.service.mqtt.reasons import HUNG_UP
+from kfstream.service.mqtt.reasons import HUNG_UP, NotListeningError
 
 log = logging.getLogger("kfstream.mqtt")
 
 FIRST_RETRY_S: Final = 0.1
 LONGEST_RETRY_S: Final = 5.0
+LONGEST_PROBE_S: Final = 0.5
+"""While nothing listens. An attempt then costs the broker nothing, and one that comes back without its sessions
+keeps no message until kfstream has subscribed again."""
 _LASTED_S: Final = 2 * LONGEST_RETRY_S
 REMINDER_S: Final = 300.0
 """A problem that lasts is logged again this often."""
@@ -32,9 +35,8 @@ def random_client_id() -> str:
 class Client(ABC):
     """Use with `async with`, which returns at once: connecting and reconnecting go on in the background."""
 
-    _purpose: str
-
-    def __init__(self, broker: Broker, session: Session, on_change: Callable[[], None] | None) -> None:
+    def __init__(self, broker: Broker, session: Session, on_change: Callable[[], None] | None, purpose: str) -> None:
+        """purpose: what the log calls this connection."""
         broker.check_files()
         self.broker = broker
         self.connections = 0
@@ -44,6 +46,7 @@ class Client(ABC):
         self.problem: str | None = None
         """Why it is not connected, in plain words."""
         self._session = session
+        self._purpose = purpose
         self._on_change = on_change
         self._link: Link | None = None
         self._changed = asyncio.Event()
@@ -86,25 +89,26 @@ class Client(ABC):
 
     async def _stay_connected(self) -> None:
         delay = FIRST_RETRY_S
+        brief = 0  # Short connections in a row, to a broker that has stayed up.
         while True:
             await self._before_connecting()
-            began = time.monotonic()
+            began, longest_s = time.monotonic(), LONGEST_RETRY_S
             try:
                 cause = await self._use(await open_link(self.broker, self._session))
-                if cause == HUNG_UP and self._session.persistent and self._keeps_losing(began):
+                brief = brief + 1 if time.monotonic() - began < _LASTED_S else 0
+                if cause == HUNG_UP and self._session.persistent and brief > 1:
                     cause += " again. Is another client, or another kfstream, using the same client_id?"
                 self._report(f"lost the connection to {self.broker}: {cause}")
             except BrokerError as error:
                 self._report(f"cannot connect to {self.broker}: {error}")
+                if isinstance(error, NotListeningError):
+                    longest_s, brief = LONGEST_PROBE_S, 0
             except Exception as error:
                 # Nobody awaits this task, so dying here would leave a daemon deaf for good.
                 self._report(f"the connection to {self.broker} failed: {type(error).__name__}", error)
             # Only a connection that lasted starts afresh: two clients with one id would otherwise fight at full speed.
-            delay = FIRST_RETRY_S if time.monotonic() - began > _LASTED_S else min(2 * delay, LONGEST_RETRY_S)
+            delay = FIRST_RETRY_S if time.monotonic() - began > _LASTED_S else min(2 * delay, longest_s)
             await asyncio.sleep(delay * random.uniform(0.5, 1.0))
-
-    def _keeps_losing(self, began: float) -> bool:
-        return self.connections > 1 and time.monotonic() - began < _LASTED_S
 
     async def _use(self, link: Link) -> str:
         """Serve a link until it is lost, and return the cause."""

@@ -109,6 +109,10 @@ class Link(ABC):
     @abstractmethod
     def _ping(self) -> None: ...
 
+    def abandon(self) -> None:
+        """Have `close` leave with no goodbye, so that the broker publishes the will."""
+        self._lose("abandoned")
+
     @property
     def window(self) -> int:
         """How many messages `send` can take now, whatever their QoS."""

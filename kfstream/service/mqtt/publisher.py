@@ -30,8 +30,6 @@ class Publisher(Client):
     the others, those in doubt are sent singly, and the topic that still ends the connection is barred for a while.
     """
 
-    _purpose = "output"
-
     def __init__(
         self,
         broker: Broker,
@@ -40,6 +38,7 @@ class Publisher(Client):
         status_topic: str | None = None,
         max_queued: int = MAX_QUEUED,
         on_change: Callable[[], None] | None = None,
+        purpose: str = "output",
     ) -> None:
         self._barred: set[str] = set()
         session = Session(
@@ -49,7 +48,7 @@ class Publisher(Client):
             on_refused=self._count_refusal,
             barred=self._barred,
         )
-        super().__init__(broker, session, on_change)
+        super().__init__(broker, session, on_change, purpose)
         self.published = 0
         """How many messages `publish` was given: the mark of the latest."""
         self.dropped = 0
@@ -105,6 +104,11 @@ class Publisher(Client):
                 async with asyncio.timeout(FLUSH_ON_EXIT_S):
                     await self._until(lambda: self.delivered == self.published or self.problem is not None)
         finally:
+            if (owed := self.published - self.delivered - (self._status_topic is not None)) > 0:
+                log.warning("leaving %s, which has not taken %d messages (%s)", self.broker, owed, self._purpose)
+            # `offline` is last in the queue, so only the will can still say it.
+            if self.queued and self._link is not None:
+                self._link.abandon()
             await super().__aexit__(*exception)
 
     async def _serve(self, link: Link) -> None:

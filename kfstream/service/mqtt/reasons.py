@@ -56,6 +56,10 @@ class WillRefusedError(BrokerError):
     """The broker may take a will that is not retained, at QoS 0."""
 
 
+class NotListeningError(BrokerError):
+    """The broker's machine answers, but the broker is not running."""
+
+
 def explain_code(code: int) -> str:
     """Put an MQTT 5 reason code into words. The broker's own text is left out, since it may quote a login."""
     return _WORDS.get(code, f"reason code {code:#04x}")
@@ -107,4 +111,4 @@ def unreachable(broker: Broker, error: BaseException) -> BrokerError:
     cause = explain_error(error)
     if broker.uses_tls and (cause == HUNG_UP or cause.startswith("TLS failed")):
         cause += ". Does this port speak TLS, and does it need a client certificate?"
-    return BrokerError(cause)
+    return (NotListeningError if cause.startswith("connection refused") else BrokerError)(cause)

@@ -33,8 +33,6 @@ class Subscriber(Client):
     `on_input` is called after messages have been queued.
     """
 
-    _purpose = "input"
-
     def __init__(
         self,
         broker: Broker,
@@ -46,9 +44,10 @@ class Subscriber(Client):
         max_queued: int = MAX_QUEUED,
         on_change: Callable[[], None] | None = None,
         on_input: Callable[[], None] | None = None,
+        purpose: str = "input",
     ) -> None:
         session = Session(client_id or random_client_id(), persistent=client_id is not None, on_messages=self._enqueue)
-        super().__init__(broker, session, on_change)
+        super().__init__(broker, session, on_change, purpose)
         self.refused: dict[str, str] = {}
         """The topics that the broker refused, with its reasons."""
         self._on_input = on_input

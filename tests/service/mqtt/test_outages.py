@@ -1,10 +1,11 @@
 """Brokers that are late, restart, fall silent or go away."""
 
 import asyncio
+import errno
 
 import pytest
 
-from kfstream.service.mqtt import BrokerError, Publisher, Subscriber
+from kfstream.service.mqtt import Broker, BrokerError, Publisher, Subscriber, client, publisher, reasons
 from tests.support.mqtt import DRIVERS, address, collect, numbered, numbers, send
 from tests.support.waiting import eventually
 
@@ -18,6 +19,41 @@ async def test_clients_wait_for_a_broker_that_is_not_up_yet(start, via):
         server.start()
         await eventually(lambda: inbox.subscribed)
         assert inbox.problem is None
+
+
+async def test_a_broker_that_is_down_is_tried_often_and_one_that_refuses_seldom(monkeypatch):
+    async def pauses_after(error):
+        pauses = []
+
+        async def fail(*_):
+            raise error
+
+        async def sleep(seconds):
+            pauses.append(seconds)
+            if len(pauses) == 12:
+                raise asyncio.CancelledError
+
+        with monkeypatch.context() as patch, pytest.raises(asyncio.CancelledError):
+            patch.setattr(client, "open_link", fail)
+            patch.setattr(asyncio, "sleep", sleep)
+            await Publisher(broker)._stay_connected()
+        return pauses
+
+    monkeypatch.setattr(client, "LONGEST_RETRY_S", 5)
+    broker = Broker("127.0.0.1", 1)
+    assert max(await pauses_after(reasons.unreachable(broker, ConnectionRefusedError(errno.ECONNREFUSED, "")))) <= 0.5
+    assert (await pauses_after(reasons.refusal(0x87)))[-1] >= 2.5
+
+
+async def test_two_quick_restarts_are_not_blamed_on_a_shared_id(start, via, caplog):
+    server = start()
+    async with Subscriber(via(server), ["plant/#"], client_id="a") as inbox:
+        for _ in range(3):
+            await eventually(lambda: inbox.subscribed)
+            server.stop()
+            await eventually(lambda: "connection refused" in (inbox.problem or ""))
+            server.start()
+    assert "client_id" not in caplog.text
 
 
 async def test_a_restart_of_the_broker_loses_nothing(start, via):
@@ -87,6 +123,18 @@ async def test_the_status_is_online_until_the_will_or_a_goodbye(start, via):
     assert [message[1] for message in heard] == [b"online", b"offline", b"online", b"offline"]
     async with Subscriber(broker, ["status"]) as latecomer:
         assert (await collect(latecomer, 1))[0][1] == b"offline"
+
+
+async def test_leaving_with_output_still_queued_does_not_stay_online(start, via, monkeypatch, caplog):
+    monkeypatch.setattr(publisher, "FLUSH_ON_EXIT_S", 0)
+    broker = via(start())
+    async with Subscriber(broker, ["status"]) as watcher:
+        await watcher.ready()
+        async with Publisher(broker, status_topic="status") as outbox:
+            await collect(watcher, 1)
+            outbox.publish(numbered(5000))
+        assert (await collect(watcher, 1))[0][1] == b"offline"
+    assert "which has not taken" in caplog.text
 
 
 async def test_two_clients_with_one_id_are_told_so(start, via, caplog):
