@@ -104,6 +104,17 @@ class Group:
         self.drain()
         return time.perf_counter() - began
 
+    def state_bytes(self):
+        """What one step of every stream adds to the state topic, for each stream."""
+
+        def sizes():
+            return {path: path.stat().st_size for path in self._kafka.folder.glob(f"data/{self.name}.state-*/*.log")}
+
+        before = sizes()
+        self.write(1)
+        self.drain()
+        return sum(max(size - before.get(path, 0), 0) for path, size in sizes().items()) / self.streams
+
     def memory_mb(self):
         return sum(int(_proc(w, "statm").split()[1]) for w in self.workers) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
@@ -134,10 +145,10 @@ def _proc(worker, name):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--streams", type=int, default=10_000)
+    parser.add_argument("--streams", type=int, default=5000)
     streams = parser.parse_args().streams
     # Kafka's own defaults where they bear on the time to take over, and a JVM that optimises.
-    settings = {"transaction.abort.timed.out.transaction.cleanup.interval.ms": None}
+    settings = {"transaction.abort.timed.out.transaction.cleanup.interval.ms": None, "log.index.size.max.bytes": None}
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="kfstream-kafka-"))
         kafka = stack.enter_context(Kafka(folder, java_options=["-XX:+UseSerialGC", "-Xmx1g"], settings=settings))
@@ -149,10 +160,11 @@ def main():
         print("| Workers | Load | Records a second | Workers' CPU a record |\n|---|---|---|---|")
         for count in (1, 2):
             group.resize(count)
-            for load, rounds, steps in (("live", 20, 1), ("backlog", 2, max(1, 300_000 // streams))):
+            for load, rounds, steps in (("live", 20, 1), ("backlog", 2, max(1, 200_000 // streams))):
                 per_second, cpu_us = group.rate(rounds, steps)
                 print(f"| {count} | {load} | {per_second:,.0f} | {cpu_us:.0f} µs |", flush=True)
         print(f"\nThe two workers hold {group.memory_mb():,.0f} MB.")
+        print(f"A stream's snapshot takes {group.state_bytes():,.0f} bytes in the state topic.")
         for name, number in (("SIGTERM", signal.SIGTERM), ("SIGKILL", signal.SIGKILL)):
             print(f"Taking over after {name}: {group.seconds_to_get_over(number):.1f} s", flush=True)
 

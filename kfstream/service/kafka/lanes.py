@@ -32,7 +32,8 @@ DECODER: Final = "#decoder"
 CLOCK: Final = "#clock"
 """Keys in the state topic, beside those of the streams. No stream's id starts with `#`."""
 
-_RESTORED_AT_ONCE: Final = 2000
+_RESTORED_AT_ONCE: Final = 1000
+_REWRITTEN_AT_ONCE: Final = 100
 
 
 class Lane:
@@ -130,6 +131,8 @@ class Shard(Lane):
         self._decoder = Decoder(config)
         self._decoder_saved = self._decoder.snapshot()
         self._decoded = False
+        self._outdated: list[str] = []
+        """Stored under another config. Loading converts them again, so they can be rewritten a few at a time."""
         self._encoder = Encoder(config, runtime.models)
         self._topics = runtime.kafka.topics
 
@@ -151,6 +154,7 @@ class Shard(Lane):
         for at in range(0, len(items), _RESTORED_AT_ONCE):
             self._restore(items[at : at + _RESTORED_AT_ONCE])
             yield
+        self._outdated = self.engine.take_changed()
 
     def work(self, most: int) -> None:
         router, here = self._runtime.router, (self.partition.number,)
@@ -187,7 +191,8 @@ class Shard(Lane):
 
     def seal(self) -> None:
         """Add the state that has changed to `writes`."""
-        if changed := self.engine.take_changed():
+        outdated, self._outdated[-_REWRITTEN_AT_ONCE:] = self._outdated[-_REWRITTEN_AT_ONCE:], []
+        if changed := list(dict.fromkeys([*self.engine.take_changed(), *outdated])):
             for name, snapshot in zip(changed, self.engine.snapshots(changed), strict=True):
                 self.writes += self.shelf.put(name, snapshot)
             self.writes += self.shelf.put(CLOCK, b"%d" % self.clock.reached_ns)

@@ -29,10 +29,10 @@ from kfstream.service.systemd import feed_watchdog, notify
 from kfstream.service.web import serve_http
 
 MOST_RECORDS: Final = 20_000
-"""Taken from Kafka for one transaction."""
-MOST_WRITES: Final = 50_000
+"""A transaction takes no more input once it has this many records in, or this many out, not counting the state."""
+FEWEST_RECORDS: Final = 100
 MOST_WORK_S: Final = 1.0
-"""A transaction takes no more records once it has that many writes, or has been worked on for this long."""
+"""Nor once it has been worked on for this long."""
 _RECORDS_IN_A_SLICE: Final = 1000
 
 
@@ -53,6 +53,7 @@ class Worker:
         self._lanes: dict[Partition, Lane] = {}
         self._loading: list[_Loading] = []
         self._abandoned: list[asyncio.Task[None]] = []
+        self._room = MOST_RECORDS
         self._fenced = False
         self._stopping = asyncio.Event()
         self._reload_wanted = False
@@ -165,7 +166,7 @@ class Worker:
         wait_s = self.runtime.kafka.commit_every_ns / 1e9
         waiting = {partition: lane.waiting for partition, lane in self._lanes.items() if lane.reading}
         out_of_range = False
-        for record in await finish_on_thread(self._reader.consume, MOST_RECORDS, wait_s):
+        for record in await finish_on_thread(self._reader.consume, self._room, wait_s):
             if (error := record.error()) is not None and error.code() != KafkaError._PARTITION_EOF:
                 self._cluster.raise_if_hopeless(error, f"read the topic {record.topic()}")
                 self._cluster.log.write(logging.WARNING, "read", f"reading: {self._cluster.describe(error)}")
@@ -242,13 +243,13 @@ class Worker:
         lanes = [lane for lane in self._lanes.values() if lane.reading]
         deadline = time.monotonic() + MOST_WORK_S
         while busy := [lane for lane in lanes if lane.waiting]:
-            if time.monotonic() > deadline or sum(len(lane.writes) for lane in lanes) >= MOST_WRITES:
+            if time.monotonic() > deadline or sum(len(lane.writes) for lane in lanes) >= self._room:
                 break
-            max(busy, key=lambda lane: len(lane.waiting)).work(_RECORDS_IN_A_SLICE)
+            max(busy, key=lambda lane: len(lane.waiting)).work(min(_RECORDS_IN_A_SLICE, self._room))
             await asyncio.sleep(0)
         for lane in lanes:
             if isinstance(lane, Shard):
-                lane.advance(len(lane.writes) + MOST_WRITES // len(lanes))
+                lane.advance(len(lane.writes) + self._room // len(lanes))
                 lane.seal()
                 await asyncio.sleep(0)
 
@@ -267,6 +268,7 @@ class Worker:
         self.runtime.tally.transactions[outcome.value] += 1
         if outcome is Outcome.COMMITTED:
             condition.published, condition.output_queue = condition.published + condition.output_queue, 0
+            self._room = min(self._room + self._room // 20, MOST_RECORDS)
             for lane in lanes:
                 lane.writes, lane.messages, lane.committed = [], 0, lane.position
         elif outcome is Outcome.FENCED:
@@ -275,4 +277,6 @@ class Worker:
         else:
             problem = f"a transaction failed, so the state is read back from Kafka: {self._transactions.problem}"
             self._cluster.log.write(logging.WARNING, "failed", problem)
+            # It may have been too large to finish in time, and would be so again.
+            self._room = max(self._room // 2, FEWEST_RECORDS)
             self._start_over()
