@@ -1,4 +1,6 @@
 import logging
+import struct
+import zlib
 
 import pytest
 import trustme
@@ -74,6 +76,14 @@ def test_state_from_before_partitions_were_added_is_refused(rig):
         wait_until(lambda name=name: rig.kafka.partitions(name) == 5)
     rig.configure(kafka={"partitions": 5})
     assert "The number of partitions must have changed" in refusal(rig)
+
+
+def test_state_from_a_newer_release_is_refused(rig):
+    rig.kafka.create_topic(rig.topic("state"), 4, cleanup_policy="compact")
+    state = rig.writer("state")
+    state.write("tanks/t1", struct.pack("<HI", 999, zlib.crc32(b"later")) + b"later")
+    state.flush()
+    assert "was written by a newer kfstream" in refusal(rig)
 
 
 def test_tls_and_sasl_pass_through_and_the_password_is_never_shown(rig, caplog):

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import threading
+from typing import Final
 
 from confluent_kafka import Consumer, KafkaException
 
@@ -12,11 +13,14 @@ from kfstream.service.kafka.runtime import Tally
 from kfstream.service.kafka.state import fill_shelves
 from kfstream.service.kafka.stopping import finish_on_thread
 
+# Snapshots grow as they are decompressed, and memory that the client has once used is seldom given back.
+_SETTINGS: Final = {"enable.partition.eof": True, "fetch.wait.max.ms": 20, "queued.max.messages.kbytes": 16_384}
+
 
 async def load(cluster: Cluster, lanes: list[Lane], tally: Tally) -> None:
     """Set each lane's offsets, and fill each shard's shelf. Keeps trying until it is cancelled."""
     while True:
-        consumer = cluster.consumer({"enable.partition.eof": True, "fetch.wait.max.ms": 20})
+        consumer = cluster.consumer(_SETTINGS)
         try:
             return await _load(cluster, consumer, lanes, tally)
         except KafkaException as exception:

@@ -154,7 +154,9 @@ class Worker:
             self._rebalance(rebalance)
         self.runtime.condition.subscribed = is_open and self._membership.credentials is not None
         if not is_open:
-            self._cluster.log.write(logging.INFO, "open", f"waiting for transactions: {self._transactions.problem}")
+            self._cluster.log.write(
+                logging.INFO, "open", f"waiting for Kafka to allow transactions: {self._transactions.problem}"
+            )
             return
         self._begin_loading()
         await self._finish_loading()
