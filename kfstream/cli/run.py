@@ -54,6 +54,9 @@ def run(
         raise UserError("give either a config file or --topic, such as: kfstream run --topic 'sensors/+/temperature'")
     if config is not None and (field is not None or broker is not None):
         raise UserError("--field and --broker go with --topic. With a config file, set them there.")
+    if config is not None and config.parts[:1] in [(f"{scheme}:",) for scheme in ("mqtt", "mqtts", "ws", "wss")]:
+        # It is not quoted, because it may hold a password.
+        raise UserError("that is a broker, not a config file. Use: kfstream run --topic TOPIC --broker URL")
     if config is None and watch:
         raise UserError("--watch needs a config file")
     # The imports take a moment, and a signal in it must not mean something else than it does afterwards.

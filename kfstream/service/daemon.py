@@ -14,9 +14,11 @@ from kfstream.errors import UserError
 from kfstream.model import build_models
 from kfstream.service import systemd
 from kfstream.service.durable import DurableRuntime
+from kfstream.service.health_refresh import HealthRefresh
 from kfstream.service.homeassistant import serve_home_assistant
 from kfstream.service.loop import Loop, StoppedError
 from kfstream.service.mqtt import Broker, Publisher, Subscriber
+from kfstream.service.mqtt.claim import claimed
 from kfstream.service.mqtt.client import random_client_id
 from kfstream.service.reload import Prepared, in_background, prepare, watch
 from kfstream.service.runtime import Runtime
@@ -53,6 +55,7 @@ class Daemon:
         self._output = Broker.from_config(config.output.mqtt) if config.output.mqtt else self._input
         self._watch = watch
         self._session: SavedSession | None = None
+        self._health = HealthRefresh(self.runtime)
         self._wake = asyncio.Event()
         self._stop = asyncio.Event()
         self._reload = asyncio.Event()
@@ -77,7 +80,7 @@ class Daemon:
                 stack.enter_context(locked(config.state_dir))
                 self._session = SavedSession(config.state_dir)
                 store = stack.enter_context(contextlib.closing(Store(config.state_dir)))
-            self._assemble(store)
+            self._assemble(store, stack)
             stack.callback(self._loop.committer.close)
             self.http_address = await stack.enter_async_context(serve_http(self.runtime))
             self._spawn(stack, systemd.feed_watchdog())
@@ -89,10 +92,16 @@ class Daemon:
                     await self._serve(stack)
         logger.info("stopped")
 
-    def _assemble(self, store: Store | None) -> None:
+    def _assemble(self, store: Store | None, stack: contextlib.AsyncExitStack) -> None:
         config = self.runtime.config
-        session_id = config.mqtt.client_id or (self._session.client_id if self._session else None)
+        session_id = None
+        if self._session is not None:
+            session_id = stack.enter_context(self._session.claim(self._input, config.mqtt.client_id))
+        elif config.mqtt.client_id is not None:
+            session_id = stack.enter_context(claimed(self._input, config.mqtt.client_id))
         client_id = (config.output.mqtt and config.output.mqtt.client_id) or session_id or random_client_id()
+        output_id = f"{client_id}-out" if client_id == session_id else client_id
+        stack.enter_context(claimed(self._output, output_id))
         self._client_id = client_id
         self.status_topic = f"{config.mqtt.prefix}/status/{client_id}"
         self._subscriber = Subscriber(
@@ -106,7 +115,7 @@ class Daemon:
         )
         self.publisher = Publisher(
             self._output,
-            client_id=f"{client_id}-out" if client_id == session_id else client_id,
+            client_id=output_id,
             status_topic=self.status_topic,
             max_queued=config.output.max_queued,
             on_change=self._wake.set,
@@ -165,6 +174,11 @@ class Daemon:
         subscriber, condition = self._subscriber, self.runtime.condition
         subscribed = self._loop.catch_up.looked and subscriber.subscribed
         self._refresh_condition()
+        if self._output is not self._input:
+            self._health.note_connection(self.publisher.connections)
+        if self._health.owed and self.publisher.connected and self._refresh_health not in self._loop.jobs:
+            self._loop.jobs.append(self._refresh_health)
+            self._wake.set()
         # Requests that a replay of the journal makes were sent the first time.
         if (requests := self.runtime.decoder.take_requests()) and self.runtime.compiled:
             self._requests.publish([(topic, payload, 0, False) for topic, payload in requests])
@@ -180,7 +194,12 @@ class Daemon:
             if subscribed or subscriber.refused or elsewhere or (subscriber.connected and self.publisher.queued):
                 self._may_publish.set()
 
+    async def _refresh_health(self) -> None:
+        await self._loop.work(self._health.publish(self._durable.pipeline))
+
     def _on_input_change(self) -> None:
+        if self._output is self._input and not self._subscriber.resumed:
+            self._health.note_connection(self._subscriber.connections)
         self._loop.note_connection()
         self._remember_subscriptions()
         self._refresh_condition()

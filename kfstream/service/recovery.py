@@ -58,7 +58,9 @@ class Recovery:
                     yield from self._restore(store, order, entry.position - 1)
                     self._journal.position = max(self._journal.position, entry.position)
                     self.messages += len(entry.messages)
+                    self._runtime.replaying = True
                     yield from self._pipeline.apply(entry, silent=entry.position <= delivered, skipping=self._ahead)
+                    self._runtime.replaying = False
                     yield
         yield from self._restore(store, order, self._journal.position)
 

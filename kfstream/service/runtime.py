@@ -11,10 +11,11 @@ from prometheus_client.registry import Collector
 
 from kfstream.config import Config
 from kfstream.engine import Engine
-from kfstream.engine.output import Event, Health, Output
+from kfstream.engine.output import Event, Output
 from kfstream.formats.decoder import Decoded, Decoder
 from kfstream.model import GroupModel
 from kfstream.records import Drop, Message, Reason
+from kfstream.service.finding_log import FindingLog
 from kfstream.service.logs import LimitedLog
 
 logger = logging.getLogger(__name__)
@@ -82,6 +83,9 @@ class Runtime:
         """Until this is true another thread compiles the kernels, and nothing may use `engine`."""
         self.condition = Condition()
         self.log = LimitedLog(logger)
+        self.replaying = False
+        """What goes in was logged by an earlier run, and would now read as news."""
+        self._findings = FindingLog(self.log)
         self.drop_examples: dict[tuple[str, Reason], DropExample] = {}
         """The latest for each group and reason."""
         self.listeners: list[Callable[[Output], None]] = []
@@ -149,10 +153,11 @@ class Runtime:
     def _observe(self, output: Output) -> Output:
         for drop in output.drops:
             self._explain(drop)
-        for event in output.events:
-            self._log_event(output.group, event)
-        for health in output.health:
-            self._log_health(output.group, health)
+        if not self.replaying:
+            for event in output.events:
+                self._log_event(output.group, event)
+            for health in output.health:
+                self._findings.observe(output.group, health)
         if output.estimates is not None and self.config.clock == "wall" and len(output.estimates.streams):
             # Only the newest: the older steps of a backlog or a revision say nothing of how promptly steps close.
             end_ns = int(output.estimates.time_ns.max()) + self.config.streams[output.group].step_ns // 2
@@ -172,6 +177,8 @@ class Runtime:
             self.drop_examples.setdefault(key[:2], DropExample(time.time_ns(), drop.origin, drop.detail))
             return
         self.drop_examples[drop.group, drop.reason] = DropExample(time.time_ns(), drop.origin, drop.detail)
+        if self.replaying:
+            return
         routine = drop.reason in (Reason.DUPLICATE, Reason.RETAINED, Reason.WAITING, Reason.OUTLIER)
         self.log.write(
             logging.INFO if routine else logging.WARNING,
@@ -183,6 +190,8 @@ class Runtime:
         )
 
     def _log_event(self, group: str, event: Event) -> None:
+        if event.kind == "forgotten":
+            self._findings.forget(event.stream)
         what = "new stream" if event.kind == "created" else event.kind
         self.log.write(
             logging.WARNING if event.kind == "reset" else logging.INFO,
@@ -191,14 +200,3 @@ class Runtime:
             stream=event.stream,
             event=event.kind,
         )
-
-    def _log_health(self, group: str, health: Health) -> None:
-        for finding in health.findings:
-            where = f" ({finding.measurement})" if finding.measurement else ""
-            self.log.write(
-                logging.WARNING,
-                (group, "finding", finding.code),
-                f"{health.stream}: {finding.code}{where}: {finding.advice}",
-                stream=health.stream,
-                finding=finding.code,
-            )

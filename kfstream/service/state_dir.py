@@ -10,6 +10,8 @@ from pathlib import Path
 import msgspec
 
 from kfstream.errors import UserError
+from kfstream.service.mqtt.broker import Broker
+from kfstream.service.mqtt.claim import ClientIdTakenError, claimed
 from kfstream.service.mqtt.client import random_client_id
 
 logger = logging.getLogger(__name__)
@@ -70,6 +72,21 @@ class SavedSession:
             logger.error("%s was damaged, and is now %s. A made-up client id is made afresh.", self._path, aside)
         self.client_id = self._written.client_id if self._written else random_client_id()
         self.topics = self._written.topics if self._written else []
+
+    @contextlib.contextmanager
+    def claim(self, broker: Broker, chosen_id: str | None) -> Iterator[str]:
+        """Hold the user's client id, or else the made-up one, which is made afresh if another kfstream has it."""
+        with contextlib.ExitStack() as stack:
+            try:
+                client_id = stack.enter_context(claimed(broker, chosen_id or self.client_id))
+            except ClientIdTakenError:
+                if chosen_id is not None:
+                    raise
+                self.client_id, self.topics = random_client_id(), []
+                text = "%s is a copy of a running kfstream's, so this one takes the new client id %s"
+                logger.warning(text, self._path.parent, self.client_id)
+                client_id = stack.enter_context(claimed(broker, self.client_id))
+            yield client_id
 
     def save(self, topics: Iterable[str]) -> None:
         """Call before subscribing to any of these. After a failure, the next call tries again."""

@@ -77,6 +77,7 @@ def test_a_topic_needs_no_file_and_leaves_no_state(broker, tmp_path):
         (["--topic", "#"], "--topic: would hear kfstream's own output"),
         (["--topic", "a", "--broker", "http://user:secret@host"], "--broker: must start with mqtt://"),
         (["missing.yaml"], "cannot read the config"),
+        (["mqtt://user:secret@host"], "that is a broker, not a config file"),
     ],
 )
 def test_a_bad_call_names_its_cause(arguments, cause, monkeypatch):

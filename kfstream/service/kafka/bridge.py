@@ -53,8 +53,8 @@ class Bridge:
     async def _serve(self, session: SavedSession) -> None:
         config, cluster = self._config, self._cluster
         names, group = cluster.config.topics, cluster.config.group
-        client_id = config.mqtt.client_id or session.client_id
         async with contextlib.AsyncExitStack() as stack:
+            client_id = stack.enter_context(session.claim(self._source, config.mqtt.client_id))
             tasks = [asyncio.create_task(feed_watchdog())]
             stack.push_async_callback(cancel, tasks)
             notify("READY=1")
