@@ -14,13 +14,13 @@ import numpy as np
 from kfstream.estimation.spec import FloatArray
 from kfstream.offline.tune.intervals import Estimate, estimates, rounded
 from kfstream.offline.tune.likelihood import Gating, Likelihood, Portion
-from kfstream.offline.tune.search import Summit, maximise, moved
+from kfstream.offline.tune.search import WEAK, Summit, maximise, moved
 from kfstream.offline.tune.settings import Setting, Settings
 
 MOST_REFUSED: Final = 0.15
 """A gate that refuses more of a measurement than this is hiding the signal, and the fit does not follow it."""
 
-_MOST_ROUNDS: Final = 6
+_MOST_ROUNDS: Final = 4
 _ROUGH: Final = 0.01
 _FINE: Final = 1e-6
 _LEAST_INNOVATIONS: Final = 10
@@ -54,7 +54,8 @@ class Fit:
 class _Outcome(NamedTuple):
     summit: Summit
     gating: Gating
-    gate_hides: float
+    refused_share: float
+    """By the gate of the filter that was fitted."""
 
 
 def fit(likelihood: Likelihood, settings: Settings, on_stage: Callable[[str], None]) -> Fit:
@@ -67,13 +68,15 @@ def fit(likelihood: Likelihood, settings: Settings, on_stage: Callable[[str], No
         raise CannotFit("; ".join(["it has no setting that can be fitted", *settings.notes]))
 
     on_stage("first fit")
-    values = _usable_start(likelihood, items, settings.start, pilot)
-    values = _best(likelihood, items, values, pilot, _ROUGH, warm=False).summit.point.values
+    outcome = _best(likelihood, items, _usable_start(likelihood, items, settings.start, pilot), pilot, [])
     if any((pilot[name] != training[name]).any() for name in samples):
         on_stage("fitting three quarters")
-        values = _best(likelihood, items, values, training, _ROUGH, warm=True).summit.point.values
+        outcome = _extended(likelihood, items, outcome, training)
+    trained = outcome.summit.point.values
     on_stage("fitting the whole log")
-    summit, gating, gate_hides = _best(likelihood, items, values, whole, _FINE, warm=True)
+    outcome = _extended(likelihood, items, outcome, whole, _FINE)
+    summit, gating, refused_share = outcome
+    gate_hides = refused_share if refused_share > MOST_REFUSED else 0.0
     point = summit.point
     if not math.isfinite(point.log_likelihood) or not len(point.error) or point.diverged > len(point.error) / 100:
         raise CannotFit("the filter diverges on this log, whatever its noise. Check the model's units and signs")
@@ -86,7 +89,7 @@ def fit(likelihood: Likelihood, settings: Settings, on_stage: Callable[[str], No
     found = estimates(objective, items, summit)
     final = rounded(np.array([estimate.value for estimate in found]), settings.start)
     after, before = (objective(values).log_likelihood for values in (final, settings.start))
-    return Fit(found, final, values, after, before, gating, *likelihood.count(gating), gate_hides, summit.converged)
+    return Fit(found, final, trained, after, before, gating, *likelihood.count(gating), gate_hides, summit.converged)
 
 
 def _check_length(likelihood: Likelihood, values: int) -> None:
@@ -118,26 +121,33 @@ def _usable_start(
     return best.values
 
 
-def _best(
-    likelihood: Likelihood,
-    settings: Sequence[Setting],
-    start: FloatArray,
-    portion: Portion,
-    tolerance: float,
-    *,
-    warm: bool,
+def _extended(
+    likelihood: Likelihood, settings: Sequence[Setting], earlier: _Outcome, portion: Portion, tolerance: float = 0.0
 ) -> _Outcome:
-    """Settle from each likely set of outliers, and return the best. A `warm` start's own gate is one of them."""
-    beginnings = [likelihood.suspects(portion), likelihood.open_gate()]
-    if warm:
-        judged = likelihood.judged(start, portion)
-        beginnings = [judged, *beginnings] if any(rulings.any() for rulings in judged.values()) else [judged]
+    """Carry a fit on to more of the log, trusting its gate unless the further samples may be of a new kind."""
+    values = earlier.summit.point.values
+    judged = likelihood.judged(values, portion)
+    share = likelihood.refused_share(judged, portion)
+    known = np.diag(earlier.summit.information) >= WEAK
+    sure = all(setting.is_noise or is_known for setting, is_known in zip(settings, known, strict=True))
+    if share and (not sure or share > min(1.5 * earlier.refused_share + 0.005, MOST_REFUSED)):
+        outcome = _best(likelihood, settings, values, portion, [judged])
+        if not tolerance:
+            return outcome
+        values, judged = outcome.summit.point.values, outcome.gating
+    return _settle(likelihood, settings, values, portion, judged, tolerance, set())[0]
+
+
+def _best(
+    likelihood: Likelihood, settings: Sequence[Setting], start: FloatArray, portion: Portion, gatings: list[Gating]
+) -> _Outcome:
+    """Settle roughly from each likely set of outliers, and return the best."""
     tried: set[int] = set()
     outcomes = []
-    for gating in beginnings:
+    for gating in (*gatings, likelihood.suspects(portion), likelihood.open_gate()):
         if likelihood.refused_share(gating, portion) <= MOST_REFUSED and _key(gating) not in tried:
-            outcome = _settle(likelihood, settings, start, portion, gating, tolerance, tried)
-            outcomes += [outcome] if outcome else []
+            outcome, is_new = _settle(likelihood, settings, start, portion, gating, 0.0, tried)
+            outcomes += [outcome] if is_new else []
     if len(outcomes) == 1:
         return outcomes[0]
     return max(outcomes, key=lambda outcome: likelihood.merit(outcome.summit.point, outcome.gating, portion))
@@ -151,22 +161,28 @@ def _settle(
     gating: Gating,
     tolerance: float,
     tried: set[int],
-) -> _Outcome | None:
-    """Fit and gate in turn until they agree. None if that leads where an earlier beginning has been."""
+) -> tuple[_Outcome, bool]:
+    """Fit and gate in turn until they agree; roughly if there is no `tolerance`.
+
+    False if that leads where an earlier beginning has been.
+    """
     earlier = set(tried)
+    steps = sum(int((portion[name] - own.begins).sum()) for name, own in likelihood.samples.items())
+    rough = _ROUGH * max(1.0, math.sqrt(steps / 100))
+    # Fine work is wasted while the gate still changes its mind.
+    now = tolerance if tolerance and not any(rulings.any() for rulings in gating.values()) else rough
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         tried.add(_key(gating))
-        summit = maximise(likelihood.objective(portion, gating), settings, values, tolerance)
+        summit = maximise(likelihood.objective(portion, gating), settings, values, now)
         values = summit.point.values
         judged = likelihood.judged(values, portion)
-        if (share := likelihood.refused_share(judged, portion)) > MOST_REFUSED:
-            return _Outcome(summit, gating, share)
-        if _key(judged) in earlier:
-            return None
-        if _key(judged) in tried or not rounds_left:
+        share = likelihood.refused_share(judged, portion)
+        if share > MOST_REFUSED or _key(judged) in tried or not rounds_left:
             break
-        gating = judged
-    return _Outcome(summit, gating, 0.0)
+        gating, now = judged, rough
+    if tolerance and now != tolerance:
+        summit = maximise(likelihood.objective(portion, gating), settings, values, tolerance)
+    return _Outcome(summit, gating, share), share > MOST_REFUSED or _key(judged) not in earlier
 
 
 def _key(gating: Gating) -> int:

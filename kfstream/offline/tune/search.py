@@ -130,7 +130,7 @@ def _climb(objective: Objective, settings: Sequence[Setting], point: Point, tole
                 break
             trial = further
         history = [*history[-5:], point := trial]
-        if len(history) > 5 and point.gain_over(history[0]) < max(tolerance, 1e-3):
+        if len(history) > 5 and point.gain_over(history[0]) < max(5 * tolerance, 0.01):
             return Summit(point, information, True)
     return Summit(point, information, False)
 
