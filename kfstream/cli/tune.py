@@ -17,7 +17,7 @@ def tune(
     log_path: Annotated[
         Path, typer.Argument(metavar="LOG", help="A table or JSON Lines, gzipped or not; - for standard input.")
     ],
-    more_names: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more_names: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="PARAMETER")] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the config here, with the fitted values.")
     ] = None,
@@ -49,7 +49,7 @@ def tune(
     named = list(dict.fromkeys(" ".join([*(fit or ()), *(more_names or ())]).replace(",", " ").split()))
     options = log_options(sort, constants, decimal, separator, encoding)
     # The new config may take the old one's place.
-    refuse_overwriting([log_path], [output, report_path])
+    refuse_overwriting([None if str(log_path) == "-" else log_path], [output, report_path])
     refuse_overwriting([config_path], [report_path])
     config = load_config(config_path)
     offline.check_names(config, named)

@@ -157,7 +157,10 @@ def _about_samples(pool: Pool, config: Config) -> Iterator[str]:
             label = f"{group} {name}" if len(pool.samples) > 1 else name
             if name in samples.constant:
                 yield f"{label} has no two samples that differ, so its sensor noise is not fitted"
-            elif not sensor.resolution and (step := _rounding(samples, j)):
+                continue
+            if math.isinf(sensor.gate or config.streams[group].gate) and samples.sudden_change(j):
+                yield f"{label} has spikes or jumps. With the gate off, any unexplained ones count as noise"
+            if not sensor.resolution and (step := _rounding(samples, j)):
                 yield f"{label} mostly repeats itself. If it rounds, set `resolution: {step:.3g}` and tune again"
             if score := pool.after[group].get(name):
                 yield from _about_score(label, score, config.streams[group])

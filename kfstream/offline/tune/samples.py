@@ -48,6 +48,12 @@ class Samples:
         same_stream = np.diff(self.stream[self.measurement == measurement]) == 0
         return np.abs(np.diff(self.values(measurement)))[same_stream]
 
+    def sudden_change(self, measurement: int) -> float | None:
+        """Return the size above which a change is out of the ordinary; None if there is no such change."""
+        changes = self.changes(measurement)
+        limit = _SUDDEN * float(np.quantile(changes[changes > 0], 0.75)) if changes.any() else 0.0
+        return limit if changes.max(initial=0) > limit else None
+
     @cached_property
     def constant(self) -> list[str]:
         """The measurements that never change."""
@@ -71,8 +77,7 @@ class Samples:
         """Spikes and jumps that show with no model. Left in, they could inflate a fit until its gate passed them."""
         rulings = np.full(len(self.transcript.readings), ACCEPT, np.uint8)
         for j in np.flatnonzero(np.isfinite(self._model.spec.gate)).tolist():
-            changes = self.changes(j)
-            if not changes.any() or changes.max() <= (limit := _SUDDEN * np.quantile(changes[changes > 0], 0.75)):
+            if (limit := self.sudden_change(j)) is None:
                 continue
             reading, stream = self.reading[self.measurement == j], self.stream[self.measurement == j]
             y = self.values(j)

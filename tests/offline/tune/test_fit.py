@@ -259,3 +259,28 @@ def test_only_the_beginning_of_an_endless_log_is_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(transcript, "MAX_STEPS", 300)
     assert "300 samples" in tune(tmp_path, level(), table(y=walk(1000))).said
     assert "only the first" in call("tune", tmp_path / "old.yaml", tmp_path / "log.csv").stderr
+
+
+def test_with_the_gate_off_a_spike_counts_as_noise(tmp_path):
+    y = walk(500) + 100 * (np.arange(500) == 200)
+    tuned = tune(tmp_path, level(more="gate: off"), table(y=y))
+    assert tuned.model.sensor_std == pytest.approx(by_statsmodels(y)[1], rel=1e-3)
+    assert "has spikes or jumps" in tuned.said
+
+
+def test_a_gate_that_suits_a_quiet_beginning_does_not_hide_a_busy_end(tmp_path):
+    y = np.concatenate([walk(8000, 0.001, 0.01), walk(4000, 1, 1)])
+    assert stds(tune(tmp_path, level(), table(y=y))) == pytest.approx(by_statsmodels(y), rel=0.1)
+
+
+def test_a_frozen_sensor_keeps_its_noise(tmp_path):
+    states = "{x: {rate: 0, process_std: 1}, z: {rate: 0}}"
+    config = equations(states, "{a: {equals: x, sensor_std: 1}, b: {equals: z, sensor_std: 2}}", "{a: a, b: b}")
+    tuned = tune(tmp_path, config, table(a=walk(300), b=[3] * 300))
+    assert [sensor.sensor_std for sensor in tuned.model.measurements.values()] == pytest.approx([0.5, 2], rel=0.1)
+    assert "b has no two samples that differ" in tuned.said
+
+
+def test_a_model_that_always_diverges_is_refused(tmp_path):
+    config = equations("{x: {rate: 5*x^3, process_std: 1}}", "{y: {equals: x, sensor_std: 1}}", "{y: y}")
+    assert "diverges" in tune(tmp_path, config, table(y=walk(40) + 50), expect=2)
