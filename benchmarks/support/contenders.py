@@ -25,6 +25,7 @@ class Contender:
     broker: psutil.Process
     port: int
     """The broker's."""
+    log: Path
     ready_s: float
     """From the start of the process until it had subscribed."""
     http_port: int = 0
@@ -55,13 +56,13 @@ def peer(name, qos):
 
 
 @contextmanager
-def daemon(config, qos=1, environment=None):
+def daemon(config, qos=1, environment=None, program="kfstream"):
     """Run `kfstream run`, with a store and HTTP, and with the defaults for all that the config leaves out."""
     with _broker() as broker:
         path, port = broker.folder / "config.yaml", free_port()
         around = {"mqtt": {"url": broker.url, "qos": qos}, "output": {"qos": qos}, "http": {"listen": port}}
         path.write_text(json.dumps({**around, "state_dir": "state", **config}, indent=1))
-        with _start(broker, ["kfstream", "run", path], environment) as contender:
+        with _start(broker, [program, "run", path], environment) as contender:
             contender.http_port = port
             yield contender
 
@@ -81,7 +82,7 @@ def _start(broker, arguments, environment=None):
             wait_until(lambda: process.poll() is not None or "ready:" in log.read_text(), COLD_START_S)
             if process.poll() is None:
                 both = (psutil.Process(each.pid) for each in (process, broker.process))
-                yield Contender(*both, broker.port, time.perf_counter() - began)
+                yield Contender(*both, broker.port, log, time.perf_counter() - began)
             if process.poll() is not None:
                 raise RuntimeError(f"{arguments[0]} has ended:\n{log.read_text()}")
         finally:

@@ -38,10 +38,11 @@ def fleet(streams):
     return [f"fleet/{number}" for number in range(streams)]
 
 
-def drive(contender, topics, step_s, seconds, qos, *, warm_up_s=2.0, patience_s=1.0, watchful=False):
+def drive(contender, topics, step_s, seconds, qos, *, warm_up_s=2.0, patience_s=1.0, watchful=False, at_each_end=None):
     """Send on each topic once in a step, and return what followed the warm-up.
 
     patience_s: how long to listen after the last sample. watchful: listen between the ticks too, for exact delays.
+    at_each_end: called where the measured part begins, and where it ends.
     """
     rate = len(topics) / step_s
     warm_up, count = round(warm_up_s * rate), round((warm_up_s + seconds) * rate)
@@ -53,6 +54,8 @@ def drive(contender, topics, step_s, seconds, qos, *, warm_up_s=2.0, patience_s=
             due = min(math.floor((now_s - due_s[0]) * rate) + 1, count)
             if len(marks) < (sent >= warm_up) + (sent >= count):
                 marks.append([sum(process.cpu_times()[:2]) for process in processes])
+                if at_each_end is not None:
+                    at_each_end()
             if due > sent:
                 sensors.sendall(b"".join(packets[sent:due]))
                 sent = due

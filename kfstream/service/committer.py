@@ -41,15 +41,17 @@ class Committer:
     def reconnected(self) -> None:
         self._window = 0
 
-    def owe(self, token: int, qos1: int) -> None:
-        """Acknowledge this token once all that has been journalled so far is stored."""
+    def owe(self, token: int, qos1: int) -> bool:
+        """Acknowledge this token once all that has been journalled is stored. Tell if the broker may be waiting."""
         self._token = token
         self.unacknowledged += qos1
-        if qos1:
-            # A broker that may have filled its window sends no more until it hears, so waiting would gain nothing.
-            full = self.unacknowledged >= self._window
-            self._window = max(self._window, self.unacknowledged)
-            self._wanted_s = min(self._wanted_s, time.monotonic() + (0 if full else LINGER_S))
+        if not qos1:
+            return False
+        # A broker that may have filled its window sends no more until it hears, so waiting would gain nothing.
+        full = self.unacknowledged >= self._window
+        self._window = max(self._window, self.unacknowledged)
+        self._wanted_s = min(self._wanted_s, time.monotonic() + (0 if full else LINGER_S))
+        return full
 
     def poll(self, now_s: float, *, hurry: bool = False) -> None:
         """Finish a commit that has been written, and start the next if it is due."""

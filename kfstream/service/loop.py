@@ -13,6 +13,7 @@ from kfstream.records import Drop, Message, Reason
 from kfstream.service.catch_up import CatchUp
 from kfstream.service.committer import Committer
 from kfstream.service.durable import DurableRuntime
+from kfstream.service.gathering import Gathering
 from kfstream.service.mqtt import Publisher, Subscriber
 from kfstream.service.overload import SHARE, Overload
 
@@ -57,6 +58,8 @@ class Loop:
         self._wake = wake
         self._on_progress = on_progress
         self._overload = Overload()
+        self._follow_config()
+        self._runtime.reload_listeners.append(self._follow_config)
         self._connections = 0
         self._left_over = self._taken_ns = 0
         self._breathed_s = self._advanced_s = 0.0
@@ -83,6 +86,7 @@ class Loop:
             self._wake.clear()
             due_s = await self._turn()
             self._on_progress()
+            await self._gather(due_s)
             await self._sleep_until(due_s)
         left = self._subscriber.queued
         while left > 0 and self._takeable():
@@ -122,6 +126,9 @@ class Loop:
             if self.committer.idle:
                 return
             await self._wake.wait()
+
+    def _follow_config(self) -> None:
+        self._gathering = Gathering(group.step_ns for group in self._runtime.config.streams.values())
 
     async def _turn(self) -> float:
         """Do what is due, and return the monotonic time of the next turn."""
@@ -183,7 +190,8 @@ class Loop:
             if index:
                 await self._breathe()
             await self.work(self._durable.ingest_backlog(part) if backlog else self._durable.ingest(part))
-        self.committer.owe(batch.token, batch.qos1)
+        awaited = self.committer.owe(batch.token, batch.qos1)
+        self._gathering.took(began_s, len(batch.messages), awaited=awaited or backlog)
         if backlog:
             self.catch_up.heard(batch.qos1, self._durable.pipeline.backlog.age_ns)
         self._batch_s = time.monotonic() - began_s if len(batch.messages) > SHARE else 0
@@ -210,6 +218,13 @@ class Loop:
             return math.inf
         wait_s = min((due_ns - time.time_ns()) / 1e9, LONGEST_SLEEP_S)
         return max(time.monotonic() + wait_s, self._advanced_s + ADVANCE_GAP_S)
+
+    async def _gather(self, due_s: float) -> None:
+        """Let the next batch grow in the socket, unless other work is due or output waits to be sent."""
+        now_s = time.monotonic()
+        if due_s > now_s and self._publisher.flushed and (pause_s := self._gathering.take_pause_s(now_s)):
+            # The whole event loop sleeps, or it would wake for every message and acknowledgement.
+            time.sleep(min(pause_s, due_s - now_s))  # noqa: ASYNC251
 
     async def _read_ahead(self) -> None:
         """Read what the socket holds. A flood is then seen here, where it can be cut fairly, and not at the broker."""

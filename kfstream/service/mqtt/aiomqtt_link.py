@@ -122,6 +122,10 @@ class AiomqttLink(Link):
             self._loop.add_reader(self._descriptor, self._read)
             self._loop.call_soon(self._read)
 
+    @property
+    def buffering(self) -> bool:
+        return self._paho.want_write()
+
     def send(self, messages: Sequence[Outgoing]) -> None:
         limits, refuse = self._limits, self.session.on_refused
         for number, (topic, payload, qos, retain) in enumerate(messages, self._sent):

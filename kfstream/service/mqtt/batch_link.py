@@ -112,6 +112,10 @@ class BatchLink(Link, asyncio.BufferedProtocol):
             self._transport.resume_reading()
 
     @property
+    def buffering(self) -> bool:
+        return self._transport is not None and not self.lost.done() and self._transport.get_write_buffer_size() > 0
+
+    @property
     def window(self) -> int:
         return super().window if self._writable else 0
 

@@ -114,6 +114,11 @@ class Link(ABC):
         self._lose("abandoned")
 
     @property
+    @abstractmethod
+    def buffering(self) -> bool:
+        """Some of what was sent has yet to be written to the socket."""
+
+    @property
     def window(self) -> int:
         """How many messages `send` can take now, whatever their QoS."""
         return 0 if self.lost.done() else self._limits.window - (self._sent - self.settled)

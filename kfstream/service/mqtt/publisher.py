@@ -78,6 +78,11 @@ class Publisher(Client):
         """How many messages are still owed."""
         return len(self._waiting) + sum(len(run) for _, _, run in self._sent)
 
+    @property
+    def flushed(self) -> bool:
+        """All that can be sent now is with the operating system, and needs no more turns of the event loop."""
+        return self._sending is None or not (self._waiting or self._sending.buffering)
+
     def publish(self, messages: Sequence[Outgoing]) -> int:
         """Queue messages, send what the connection can take, and return the mark of the last. Never waits."""
         self.published += len(messages)
