@@ -14,7 +14,7 @@ from kfstream.engine.machine import FORGOTTEN, SEED, SHARED, build_machine
 from kfstream.engine.output import Event, Health, Output, Totals
 from kfstream.engine.reading import read_estimates, take_health
 from kfstream.engine.roster import Roster
-from kfstream.engine.rules import make_rules
+from kfstream.engine.rules import FOREVER, make_rules
 from kfstream.engine.shared import SharedSources
 from kfstream.engine.tables import STORED, reserve_history, reserve_rows
 from kfstream.estimation.filter import compile_filter
@@ -40,6 +40,8 @@ class Bank:
         self.shared = SharedSources(self.group)
         self.forgotten: set[str] = set()
         """Since `Engine.take_changed` was last called; at most `max_streams` of them, in case it never is."""
+        self.due_ns = FOREVER
+        """A time before which `advance` has nothing to do. Kept here, so that an idle group need not be looked into."""
         self._compiled = False
         self._events: list[Event] = []
         self._drops: dict[Reason, Drop] = {}
@@ -74,11 +76,7 @@ class Bank:
             yield from self._work(jobs.ingest, rows, *map(np.ascontiguousarray, arrays))
 
     def advance(self, now_ns: int) -> Iterator[Output]:
-        if self.roster.rows and self.due_ns() <= now_ns:
-            yield from self._work(jobs.advance, now_ns)
-
-    def due_ns(self) -> int:
-        return int(self.machine.tables.block_due_ns.min())
+        return self._work(jobs.advance, now_ns)
 
     def finish(self) -> Iterator[Output]:
         self.compile()
@@ -151,6 +149,11 @@ class Bank:
         position, g.position = g.position, 0
         jobs.for_rows(g, job, rows)
         g.position = position
+        self._note_due()
+
+    def _note_due(self) -> None:
+        due_ns = self.machine.tables.block_due_ns
+        self.due_ns = due_ns.item(due_ns.argmin()) if self.roster.rows else FOREVER
 
     def _route(self, records: Records) -> Iterator[Output]:
         """Take records of which some are for new streams, or for many."""
@@ -211,6 +214,7 @@ class Bank:
         g.position, g.unsettled = 0, -1
         while True:
             finished = job(g, *arguments)
+            self._note_due()
             out = g.out
             if not finished:
                 reserve_history(g.tables, _SPARE_NODES + len(g.rules.channels), _SPARE_NODES)

@@ -57,11 +57,12 @@ class Engine:
     def advance(self, now_ns: int) -> Iterator[Output]:
         """Close the steps that the wall clock has made overdue, and forget idle streams."""
         for bank in self._banks.values():
-            yield from bank.advance(now_ns)
+            if bank.due_ns <= now_ns:
+                yield from bank.advance(now_ns)
 
     def next_due_ns(self) -> int | None:
         """Return a time before which `advance` has nothing to do."""
-        due_ns = min((bank.due_ns() for bank in self._banks.values() if bank.roster.rows), default=FOREVER)
+        due_ns = min([bank.due_ns for bank in self._banks.values()], default=FOREVER)
         return None if due_ns == FOREVER else due_ns
 
     def finish(self) -> Iterator[Output]:

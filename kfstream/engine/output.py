@@ -23,8 +23,7 @@ class Shifted(NamedTuple):
     std: FloatArray
 
 
-@dataclass(frozen=True, slots=True)
-class Estimates:
+class Estimates(msgspec.Struct, frozen=True):
     """Closed steps of one group, a row each. A stream's rows come in the order that they were made."""
 
     streams: list[str]
@@ -113,8 +112,7 @@ class Totals(NamedTuple):
     dropped: dict[Reason, int]
 
 
-@dataclass(frozen=True, slots=True)
-class Fleet:
+class Fleet(msgspec.Struct, frozen=True):
     """The present condition of a group's streams, a row each."""
 
     streams: list[str]

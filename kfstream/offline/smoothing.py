@@ -1,9 +1,9 @@
 """Fixed-interval smoothing of a log of any length: the forward pass waits on disk."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from kfstream.engine import Engine
@@ -36,4 +36,4 @@ def _smooth_part(engine: Engine, group: str, estimates: Estimates, later: dict[s
     for rows in np.split(order, np.flatnonzero(np.diff(estimates.rows[order])) + 1) if len(order) else ():
         stream = estimates.streams[rows[0]]
         state[rows], std[rows], later[stream] = engine.smooth(group, estimates.trace[rows], later.get(stream))
-    return dataclasses.replace(estimates, state=state, std=std, covariance=None, trace=None)
+    return msgspec.structs.replace(estimates, state=state, std=std, covariance=None, trace=None)

@@ -160,7 +160,8 @@ class Runtime:
                 self._findings.observe(output.group, health)
         if output.estimates is not None and self.config.clock == "wall" and len(output.estimates.streams):
             # Only the newest: the older steps of a backlog or a revision say nothing of how promptly steps close.
-            end_ns = int(output.estimates.time_ns.max()) + self.config.streams[output.group].step_ns // 2
+            time_ns = output.estimates.time_ns
+            end_ns = time_ns.item(time_ns.argmax()) + self.config.streams[output.group].step_ns // 2
             self.condition.step_lag_s[output.group] = max(0.0, (time.time_ns() - end_ns) / 1e9)
         for listener in self.listeners:
             try:

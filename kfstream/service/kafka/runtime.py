@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, TypeVar, cast
 
@@ -123,7 +123,7 @@ def _sum(parts: list[Totals]) -> Totals:
 
 
 def _join(tables: list[_Table]) -> _Table:
-    columns = {each.name: _chain([getattr(table, each.name) for table in tables]) for each in fields(tables[0])}
+    columns = {name: _chain([getattr(table, name) for table in tables]) for name in tables[0].__struct_fields__}
     return type(tables[0])(**columns)
 
 
