@@ -9,8 +9,8 @@ from benchmarks.support.contenders import daemon
 from benchmarks.support.results import Result
 
 STREAMS, STEP_S = 100_000, 10
-STEPS = 13
-"""Past `max_delay`, so that the history for late samples has reached its full size."""
+STEPS = 19
+"""By then the history that is kept for late samples has reached its full size."""
 SCRAPE_EVERY_S = 5
 SCALING_S, IDLE_S = 4, 4
 
