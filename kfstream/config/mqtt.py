@@ -1,7 +1,8 @@
 """The `mqtt` section."""
 
+import re
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Final, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Final, Literal, NamedTuple, Self
 from urllib.parse import unquote, urlsplit
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -56,6 +57,11 @@ def parse_broker_url(url: str) -> BrokerUrl:
         unquote(parts.username) if parts.username else None,
         unquote(parts.password) if parts.password else None,
     )
+
+
+def url_alone(value: Any) -> Any:
+    """Let a broker's URL stand for its whole section."""
+    return {"url": value} if isinstance(value, str) and re.match(r"\w+://", value) else value
 
 
 class BrokerConfig(Section):

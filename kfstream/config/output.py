@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Final, TypeAlias
 
-from pydantic import Field, PlainValidator, field_validator
+from pydantic import BeforeValidator, Field, PlainValidator, field_validator
 
 from kfstream.config.groups import GroupConfig
 from kfstream.config.models import EquationModel, MatrixModel, ModelConfig
-from kfstream.config.mqtt import BrokerConfig
+from kfstream.config.mqtt import BrokerConfig, url_alone
 from kfstream.config.section import Mistake, Section, Text, WholeNumber, as_number, suggest
 from kfstream.config.topics import check_topic_text
 
@@ -50,7 +50,7 @@ class OutputConfig(Section):
         **dict.fromkeys(("forecast", "smooth", "publish"), "It goes inside a group of `streams`."),
     }
 
-    mqtt: BrokerConfig | None = None
+    mqtt: Annotated[BrokerConfig, BeforeValidator(url_alone, json_schema_input_type=BrokerConfig | str)] | None = None
     """A second broker to publish to. Default: the one that the samples come from."""
     qos: WholeNumber = Field(1, ge=0, le=1)
     """At 1 every message is delivered at least once. At 0 a crash or a lost connection can lose some."""

@@ -3,10 +3,10 @@
 import hashlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from platformdirs import user_state_path
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from kfstream.config.document import ConfigError, Document
 from kfstream.config.durations import MINUTE, SECOND, Duration, DurationOrOff, PositiveDuration
@@ -15,7 +15,7 @@ from kfstream.config.homeassistant import HomeAssistantSetting
 from kfstream.config.http import HttpConfig
 from kfstream.config.kafka import KafkaConfig
 from kfstream.config.models import ModelConfig, ModelSetting
-from kfstream.config.mqtt import MqttConfig
+from kfstream.config.mqtt import MqttConfig, url_alone
 from kfstream.config.output import OutputConfig
 from kfstream.config.section import FilePath, Mistake, Section, suggest
 from kfstream.config.topics import MAX_NAME_LENGTH, encode_level, filters_overlap, without_covered
@@ -30,7 +30,9 @@ class Config(Section):
         **dict.fromkeys(("sources", "step"), "It goes inside a group of `streams`."),
     }
 
-    mqtt: MqttConfig = Field(default_factory=lambda: MqttConfig.model_validate({}))
+    mqtt: Annotated[MqttConfig, BeforeValidator(url_alone, json_schema_input_type=MqttConfig | str)] = Field(
+        default_factory=lambda: MqttConfig.model_validate({})
+    )
     """The broker that the samples come from."""
     http: HttpConfig = Field(default_factory=lambda: HttpConfig.model_validate({}))
     """The page, the API and the metrics."""

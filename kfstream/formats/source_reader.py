@@ -304,7 +304,8 @@ def _why_unusable(path: str, written: Any, reason: Reason) -> str:
         return detail
     if isinstance(written, dict | list):
         inside = tuple(spell(keys)[:100] for keys, _ in islice(leaves(written), _PATHS_LISTED + 1))
-        return f"{detail}, not a number. {_list_paths('', inside).replace('Paths seen', 'Paths in it')}"
+        advice = " Name one in `fields`, or with --field." if path == "$" and inside else ""
+        return f"{detail}, not a number. {_list_paths('', inside).replace('Paths seen', 'Paths in it')}{advice}"
     if type(read_value(written, switch=True)) is float:
         return f"{detail}: true, false, ON and OFF count as numbers only for inputs"
     return f"{detail}, not a number"

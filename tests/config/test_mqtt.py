@@ -97,3 +97,12 @@ def test_one_broker_under_two_spellings_still_must_not_hear_itself():
     text = "output: {mqtt: {url: 'mqtt://a:b@127.0.0.1'}}\n" + STREAMS.replace("plant/a", "'#'")
     with pytest.raises(ConfigError, match="own output"):
         parse_config(text)
+
+
+def test_a_url_stands_for_a_whole_section():
+    streams = "streams: {g: {model: auto, sources: [{topic: a, fields: {value: $}}]}}"
+    config = parse_config(f"mqtt: mqtt://plant\noutput: {{mqtt: mqtts://office}}\n{streams}")
+    assert (config.mqtt.address, config.output.mqtt.address) == (("plant", 1883), ("office", 8883))
+    with pytest.raises(ConfigError, match=r"line 2: mqtt.*must start with mqtt://") as refusal:
+        parse_config(f"{streams}\nmqtt: http://ann:hunter2@plant")
+    assert "hunter2" not in str(refusal.value)

@@ -148,7 +148,9 @@ def test_any_name_makes_one_publishable_level_and_can_be_read_back(name):
 def test_a_field_that_is_never_found_lists_the_paths_seen():
     feed = Feed({"fields": {"value": "Temperature"}}).send({"Time": 1, "AM2301": {"Temperature": 2}, "raw": [3]})
     assert "Paths seen: Time, AM2301.Temperature, raw[0]. Did you mean `AM2301.Temperature`?" in feed.said
-    assert "Paths in it: a, b.c." in Feed(BARE).send({"a": 1, "b": {"c": 2}}).said
+    assert (
+        "Paths in it: a, b.c. Name one in `fields`, or with --field." in Feed(BARE).send({"a": 1, "b": {"c": 2}}).said
+    )
 
 
 def test_a_where_that_never_matches_says_what_it_saw_and_drops_nothing():
