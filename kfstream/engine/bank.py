@@ -34,7 +34,7 @@ class Bank:
         self.name = name
         self.group = config.streams[name]
         self.model = model
-        rules = make_rules(config, self.group, model, settled=settled, traced=trace)
+        rules = make_rules(config, self.group, model, settled=settled)
         self.machine, self.belief, self.columns = build_machine(rules, model.spec, covariance=covariance, trace=trace)
         self.roster = Roster()
         self.shared = SharedSources(self.group)

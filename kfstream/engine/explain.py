@@ -16,7 +16,7 @@ from kfstream.formats.timestamps import clock_advice
 from kfstream.records import Reason
 
 _RESETS: Final = {
-    GAVE_WAY: f"the gate refused a sensor for {PATIENCE} steps in a row, so the change is taken to be real",
+    GAVE_WAY: f"the gate refused {PATIENCE} or more of a sensor's samples in a row, so the change is taken to be real",
     DIVERGED: "the filter diverged, and has started again from its initial state",
     LONG_GAP: f"the model cannot predict across so long a gap (if nonlinear, over {MAX_NONLINEAR_GAP:,} steps)",
     CLOCK_BACK: "the clock has gone back, so the stream has started again from the earlier time",
@@ -44,7 +44,8 @@ def explain_drop(reason: Reason, example: Record, group: GroupConfig, awaited: C
         case Reason.BAD_QUALITY:
             return f"{sample} has a sensor_std that is not positive and finite"
         case Reason.WAITING:
-            return f"{sample} came before the first step, which needs {', '.join(awaited()) or 'more'} as well"
+            lacking = ", ".join(awaited()) or "each input that has no default, and a sample for each `initial: first`"
+            return f"{sample} came before the first step, which needs {lacking}"
         case Reason.FUTURE:
             advice = clock_advice(time_ns, now_ns) or "check the device's clock, and time.unit"
             return f"{sample} is {_roughly(time_ns - now_ns)} ahead: {advice}"

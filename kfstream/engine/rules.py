@@ -68,7 +68,7 @@ class Rules(Block):
     health: HealthRules
 
 
-def make_rules(config: Config, group: GroupConfig, model: GroupModel, *, settled: bool, traced: bool) -> Rules:
+def make_rules(config: Config, group: GroupConfig, model: GroupModel, *, settled: bool) -> Rules:
     step_ns = group.step_ns
     names = (*model.measurements, *model.inputs)
     m = len(model.measurements)
@@ -117,7 +117,7 @@ def make_rules(config: Config, group: GroupConfig, model: GroupModel, *, settled
         patience_ns=min(max(USUAL_SILENCE * step_ns, 2 * MINUTE), FOREVER // 64),
         forget_after_ns=group.forget_after_ns,
         forecast=_whole_steps(group.forecast_ns, step_ns),
-        lag=0 if traced else _whole_steps(group.smooth_ns, step_ns),
+        lag=_whole_steps(group.smooth_ns, step_ns),
         spacing=min(max(8, max_delay_ns // step_ns // 64), 1000),
         channels=table,
         first_channel=np.cumsum([0, *(len(source.fields) for source in group.sources)], dtype=np.int64),

@@ -4,7 +4,7 @@ from typing import Final
 
 from kfstream.engine.machine import Machine
 from kfstream.engine.output import STATUSES
-from kfstream.engine.rules import ALWAYS, NEVER, ONCE_REGULAR, USUAL_SILENCE
+from kfstream.engine.rules import ALWAYS, NEVER, ONCE_REGULAR, USUAL_SILENCE, step_of
 from kfstream.estimation.jit import kernel
 
 WARMING, OK, COASTING, DEGRADED, STALE = range(len(STATUSES))
@@ -35,17 +35,30 @@ def note_heard(g: Machine, channel: int, step: int, used: bool) -> None:
 
 
 @kernel
-def _silent_from(g: Machine, channel: int, last_step: int) -> int:
+def _silent_from(g: Machine, row: int, channel: int, last_step: int) -> int:
     rule, heard = g.rules.channels[channel], g.heard[channel]
     allowed = int(rule.silence)
     if allowed == 0:
         learnt = heard.samples > 1 and rule.hold == 0
         allowed = max(USUAL_SILENCE, int(_GAPS_OF_SILENCE * heard.gap)) if learnt else USUAL_SILENCE
-    return int(max(last_step, heard.held_until) + allowed + 1)
+    return int(max(last_step, heard.held_until) + allowed + 1 + _steps_in_transit(g, row, channel))
 
 
 @kernel
-def update_silence(g: Machine, step: int) -> None:
+def _steps_in_transit(g: Machine, row: int, channel: int) -> int:
+    """Return how late a channel's newest sample came, if steps go out without it: a slow laboratory is not silent."""
+    rules, arrival = g.rules, g.tables.arrivals[row, channel]
+    rule = rules.channels[channel]
+    waited_for = rules.awaited[rule.target] == ALWAYS and rule.timely
+    if rules.settled or arrival.lag_ns < rules.step_ns or (waited_for and rules.wait_ns < 0):
+        return 0
+    if step_of(rules, arrival.newest_ns) > g.heard[channel].step:
+        return 0
+    return int(min(arrival.lag_ns, rule.max_delay_ns) // rules.step_ns)
+
+
+@kernel
+def update_silence(g: Machine, row: int, step: int) -> None:
     """Find the step at which the stream goes stale if nothing more comes."""
     stale_at = NEVER
     for channel in range(len(g.heard)):
@@ -56,7 +69,7 @@ def update_silence(g: Machine, step: int) -> None:
         if heard.step == NEVER:
             heard.step = step
         if g.rules.channels[channel].target < g.f.m:
-            stale_at = max(stale_at, _silent_from(g, channel, heard.step))
+            stale_at = max(stale_at, _silent_from(g, row, channel, heard.step))
     g.cursor[0].stale_at = stale_at
 
 
@@ -74,8 +87,8 @@ def status_of(g: Machine, row: int, step: int) -> int:
     for channel in range(len(g.heard)):
         rule, heard = g.rules.channels[channel], g.heard[channel]
         watched = rule.watched == ALWAYS or (rule.watched == ONCE_REGULAR and heard.samples >= _SAMPLES_TO_BE_REGULAR)
-        if watched and step >= _silent_from(g, channel, heard.used_step):
+        if watched and step >= _silent_from(g, row, channel, heard.used_step):
             status = DEGRADED
-            if rule.target < f.m and step >= _silent_from(g, channel, heard.step):
+            if rule.target < f.m and step >= _silent_from(g, row, channel, heard.step):
                 silent[row, rule.target] = True
     return status

@@ -85,13 +85,14 @@ def _take_step(g: Machine, row: int, step: int, first: int, last: int) -> int:
     if not cursor.started and not can_start(f):
         cursor.waited += measured > 0
         for k in range(measured):
-            _decide(g, row, g.sample_node[k], _WAITING)
-            g.heard[g.tables.samples.nodes[g.sample_node[k]].channel].used_step = step
+            node, usable = g.sample_node[k], f.outcome[k] == USED
+            _decide(g, row, node, _WAITING if usable else _BAD_QUALITY)
+            g.heard[g.tables.samples.nodes[node].channel].used_step = step if usable else NEVER
     else:
         was_live = cursor.started and step <= cursor.stale_at
         run(f.step)
         _account(g, row, step, measured)
-        update_silence(g, step)
+        update_silence(g, row, step)
         cursor.started = True
         observe_health(g, row)
         if f.progress[0].resets > stream.resets:

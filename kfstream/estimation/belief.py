@@ -43,10 +43,12 @@ PROGRESS: Final = np.dtype(
 SENSOR: Final = np.dtype(
     [
         ("innovations", "i8"),  # how many there have been
-        ("accepted_at", "i8"),  # in ticks, as are the next two
+        ("accepted_at", "i8"),  # in ticks, as are the next three
+        ("heard_at", "i8"),  # accepted or refused
         ("gap", "i8"),
         ("refused_since", "i8"),
-        ("streak", "i4"),  # steps in a row whose samples were all refused
+        ("lean", "f8"),  # a running mean of the accepted innovations
+        ("streak", "i4"),  # samples refused in the steps since one was accepted
         ("gated", "?"),  # it has had its first sample
         ("seeding", "?"),  # its next sample starts a state
     ],

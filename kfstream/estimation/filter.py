@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from kfstream.estimation.belief import DIVERGED, KALMAN, NO_RESET, OPEN_LOOP, REJECTED, STEADY, Filter
+from kfstream.estimation.belief import BAD_NOISE, DIVERGED, KALMAN, NO_RESET, OPEN_LOOP, REJECTED, STEADY, USED, Filter
 from kfstream.estimation.block import Task, run
 from kfstream.estimation.correct import correct, observe
 from kfstream.estimation.factored import confine, copy, factor
-from kfstream.estimation.gate import admit_samples
+from kfstream.estimation.gate import admit_samples, observe_at_seeds
 from kfstream.estimation.jit import entry, kernel
 from kfstream.estimation.learning import AUTO, bind_learning
 from kfstream.estimation.predict import complete_prediction, note_reset, predict, start_over
@@ -62,19 +62,30 @@ def select(f: Filter, system: int) -> None:
 
 @kernel
 def can_start(f: Filter) -> bool:
-    """Take up the step's inputs, and return whether they and its samples are enough for a first step."""
+    """Take up the step's inputs, and return whether they and its samples are enough for a first step.
+
+    Each sample's `outcome` tells whether it could count.
+    """
     ready = f.sample_count > 0
     for k in range(f.p):
         if not math.isnan(f.u_next[k]):
             f.u[k] = f.u_next[k]
         ready &= not math.isnan(f.u[k])
+    noise_varies = ready and f.nonlinear
+    if noise_varies:
+        observe_at_seeds(f)
+    usable = False
+    for k in range(f.sample_count):
+        j = f.sample_of[k]
+        f.outcome[k] = BAD_NOISE if noise_varies and not 0.0 < f.R[j, j] < math.inf else USED
+        usable |= f.outcome[k] == USED
     for j in range(f.m):
         if f.sensors[j].seeding:
             found = False
             for k in range(f.sample_count):
-                found |= f.seeds[f.sample_of[k]] == f.seeds[j]
+                found |= f.seeds[f.sample_of[k]] == f.seeds[j] and f.outcome[k] == USED
             ready &= found
-    return ready
+    return ready and usable
 
 
 @entry

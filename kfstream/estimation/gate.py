@@ -9,11 +9,11 @@ from kfstream.estimation.factored import confine, expand, factor, shortest
 from kfstream.estimation.jit import kernel
 from kfstream.estimation.predict import FULL_DOUBT, complete_prediction, note_reset
 from kfstream.estimation.smoother import cut_link
+from kfstream.estimation.witnesses import aim_past_witnesses, is_contradicted, note_agreement
 
 PATIENCE: Final = 5
-"""The gate refuses a measurement for this many steps in a row. Then it takes the change to be real."""
+"""Once the gate has refused this many of a measurement's samples in a row, the next step takes the change as real."""
 _STEPS_TO_TRUST = 10
-_LEAST_WITNESS_TICKS = 20
 _NEWTON_STEPS = 8
 
 
@@ -22,30 +22,49 @@ def admit_samples(f: Filter) -> None:
     """Decide each sample's `outcome`, and leave each measurement's mean and innovation for the correction."""
     progress = f.progress[0]
     progress.ticks += 1
-    observe(f)
+    if progress.unseeded:
+        observe_at_seeds(f)
+    else:
+        observe(f)
     _screen(f)
     if progress.unseeded:
         _seed_states(f)
     refused = False
     for j in range(f.m):
-        if _refused(f, j) and f.sensors[j].streak >= PATIENCE and not _contradicted(f, j):
+        if _refused(f, j) and f.sensors[j].streak >= PATIENCE and not is_contradicted(f, j):
             _give_way(f, j)
     for j in range(f.m):
         sensor = f.sensors[j]
         if f.used[j] > 0:
-            sensor.gap = progress.ticks - sensor.accepted_at
-            sensor.accepted_at = progress.ticks
+            note_agreement(f, j)
             sensor.streak = 0
             sensor.gated = f.gain != OPEN_LOOP
         elif _refused(f, j):
             if sensor.streak == 0:
                 sensor.refused_since = progress.ticks
-            sensor.streak = min(sensor.streak + 1, PATIENCE)
-            refused |= sensor.streak < PATIENCE
+            refused |= sensor.streak + 1 < PATIENCE
+            sensor.heard_at = progress.ticks
+            for k in range(f.sample_count):
+                sensor.streak = min(sensor.streak + (f.sample_of[k] == j), PATIENCE)
     if not refused and progress.trust < _STEPS_TO_TRUST:
         progress.trust += 1
         if progress.trust == _STEPS_TO_TRUST:
             progress.doubt = 0
+
+
+@kernel
+def observe_at_seeds(f: Filter) -> None:
+    """Observe as if each `initial: first` state were its sample already, since a sensor's noise may depend on it."""
+    kept = f.weights
+    for i in range(f.n):
+        kept[i] = f.x[i]
+    for k in range(f.sample_count):
+        j = f.sample_of[k]
+        if f.nonlinear and f.sensors[j].seeding:
+            f.x[f.seeds[j]] = f.sample_value[k]
+    observe(f)
+    for i in range(f.n):
+        f.x[i] = kept[i]
 
 
 @kernel
@@ -118,21 +137,8 @@ def _seed_states(f: Filter) -> None:
         choose(f, count)
         apply_gain(f, count)
         cut_link(f)
+    if count > 0 or f.nonlinear:
         _look_again(f)
-
-
-@kernel
-def _contradicted(f: Filter, j: int) -> bool:
-    """Return whether another sensor of the same states has gone on agreeing with the estimate."""
-    for k in range(f.m):
-        other = f.sensors[k]
-        agrees = other.streak == 0 and other.accepted_at >= f.sensors[j].refused_since
-        alive = f.progress[0].ticks - other.accepted_at <= max(_LEAST_WITNESS_TICKS, 3 * other.gap)
-        if k != j and agrees and alive:
-            for i in range(f.n):
-                if f.C[j, i] != 0.0 and f.C[k, i] != 0.0:
-                    return True
-    return False
 
 
 @kernel
@@ -168,16 +174,14 @@ def _aim(f: Filter, j: int) -> None:
     """Find the gain that explains all of an innovation by the least sure states, sparing the constant ones."""
     P = f.squares[0]
     expand(f.U, f.D, P)
-    reach = 0.0
-    for attempt in range(3):
+    weights = f.variance
+    for attempt in range(4):
         for i in range(f.n):
-            weight = 0.0 if attempt == 0 and f.constant[i] else 1.0 if attempt == 2 else P[i, i]
-            f.K_chosen[i, 0] = weight * f.C[j, i]
-            reach += f.K_chosen[i, 0] * f.C[j, i]
-        if reach > 0.0:
-            for i in range(f.n):
-                f.K_chosen[i, 0] /= reach
+            weights[i] = 0.0 if attempt == 0 and f.constant[i] else 1.0 if attempt == 3 else P[i, i]
+        if aim_past_witnesses(f, j, weights, attempt < 2):
             return
+    for i in range(f.n):
+        f.K_chosen[i, 0] = 0.0
 
 
 @kernel

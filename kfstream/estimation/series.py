@@ -163,13 +163,13 @@ def _run(job: _Run) -> None:
         f.sample_count = count
         for k in range(f.p):
             f.u_next[k] = u[row, k] if math.isfinite(u[row, k]) else math.nan
+        f.t = job.t0 + job.steps[row] * f.dt
         if row > job.first:
             f.steps = job.steps[row] - job.steps[row - 1]
         elif can_start(f):
             job.first = row
         else:
             continue
-        f.t = job.t0 + job.steps[row] * f.dt
         if f.linked:
             begin_link(f)
         run(f.step)

@@ -130,6 +130,23 @@ def test_a_silent_input_degrades_the_stream_if_it_has_a_stale_after():
     assert (watched.row(10).status, watched.row(11).status, unwatched.row(199).status) == ("ok", "degraded", "ok")
 
 
+def test_a_sample_with_no_usable_noise_does_not_start_a_stream():
+    model = "{inputs: [accuracy], states: {x: {rate: 0, process_std: 1}},"
+    model += " measurements: {value: {equals: x, sensor_std: accuracy}}}"
+    feed = Feed(level(model=model, field="y, accuracy: accuracy"))
+    feed.send("a", 0, y=9, accuracy=0)
+    feed.send("a", 1, y=5, accuracy=2)
+    assert [(row.t, row.state, row.std) for row in feed.rows] == [(1, [5], [2])]
+    assert feed.dropped == {"bad_quality": 1}
+
+
+def test_noise_that_is_a_share_of_the_state_is_taken_at_the_first_sample():
+    model = "{states: {x: {rate: 0, process_std: 1}}, measurements: {value: {equals: x, sensor_std: 0.02*x}}}"
+    feed = Feed(level(model=model))
+    feed.send("a", 0, y=150)
+    assert (feed.row(0).state, feed.row(0).std) == ([150], pytest.approx([3]))
+
+
 def test_sensors_that_never_share_a_step_still_start_a_stream():
     feed = Feed("""
 models:

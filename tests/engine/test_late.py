@@ -25,6 +25,39 @@ def test_a_laboratory_result_from_two_hours_ago_gives_the_in_order_estimates():
     assert late.engine.health(["s"])[0].measurements == prompt.engine.health(["s"])[0].measurements
 
 
+@pytest.mark.parametrize("clock", ["wall", "data"])
+def test_a_laboratory_is_silent_when_its_results_stop_coming_not_because_they_are_old(clock):
+    feed = Feed(pair(second="await: false, max_delay: 1h,", clock=clock))
+    for t in range(1200):
+        feed.send("a", t, y=1)
+        if 400 <= t <= 900 and t % 50 == 0:
+            feed.send("b", t - 400, y=1)
+    assert [row.t for row in feed.rows if row.status == "degraded"] == list(range(900 + 3 * 50 + 1, 1200))
+
+
+@pytest.mark.parametrize("clock", ["wall", "data"])
+def test_a_soft_sensor_runs_on_old_laboratory_results_alone(clock):
+    feed = Feed(f"""
+clock: {clock}
+streams:
+  s:
+    model:
+      inputs: [u]
+      states: {{x: {{rate: u, process_std: 1}}}}
+      measurements: {{y: {{equals: x, sensor_std: 1}}}}
+    step: 1s
+    sources:
+      - {{topic: a, time: ts, fields: {{u: u}}}}
+      - {{topic: b, time: ts, await: false, max_delay: 1h, fields: {{y: y}}}}
+""")
+    for t in range(700):
+        feed.send("a", t, u=1)
+        if t >= 400 and t % 50 == 0:
+            feed.send("b", t - 400, y=t - 400)
+    assert feed.times == list(range(400, 699))
+    assert [row.state[0] for row in feed.rows] == pytest.approx(feed.times, abs=0.01)
+
+
 def test_a_sample_past_max_delay_is_dropped_and_the_finding_names_the_delay_it_needs():
     feed = Feed(level(clock="data"))
     for t in range(60):

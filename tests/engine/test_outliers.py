@@ -61,6 +61,43 @@ def test_of_two_sensors_the_one_that_goes_wrong_is_shut_out():
     assert feed.rows[-1].status == "degraded"
 
 
+@pytest.mark.parametrize(("faulty", "sound"), ["ab", "ba"])
+@pytest.mark.parametrize("until", [101, 200])
+def test_a_sensor_that_is_shut_out_stays_so_through_a_spike_or_a_step_of_the_other(faulty, sound, until):
+    feed = Feed(pair())
+    for t, y in enumerate(noise(200, 0.3)):
+        feed.send(faulty, t, y=850 * (t >= 50) - y)
+        feed.send(sound, t, y=20 * (100 <= t < until) + y)
+    assert [row.state[0] for row in feed.rows[105:]] == pytest.approx([20 * (until > 105)] * 95, abs=0.7)
+
+
+def test_a_sensor_is_no_witness_against_a_state_that_it_cannot_see():
+    config = pair().replace("0.05}}", "0.05}, z: {rate: 0, process_std: 0.05}}")
+    feed = Feed(config.replace("b: {equals: x,", "b: {equals: x + z,"))
+    for t, y in enumerate(noise(100, 0.3)):
+        feed.send("a", t, y=y)
+        feed.send("b", t, y=20 * (t >= 50) - y)
+    assert all(row.state == pytest.approx([0, 20], abs=1) for row in feed.rows[55:])
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_coarse_sensor_backs_a_step_that_is_within_its_own_gate(real):
+    feed = Feed(pair().replace("b: {equals: x, sensor_std: 0.3", "b: {equals: x, sensor_std: 5"))
+    for t, (a, b) in enumerate(zip(noise(300, 0.3), noise(300, 5, seed=4), strict=True)):
+        feed.send("a", t, y=a + 15 * (t >= 50))
+        feed.send("b", t, y=b + 15 * (real and t >= 50))
+    assert all(abs(row.state[0] - 15 * real) < 1.5 for row in feed.rows[60:])
+
+
+@pytest.mark.parametrize("in_step", [2, 4, 10])
+def test_the_gate_counts_samples_rather_than_steps(in_step):
+    feed = Feed(level(model=TREND))
+    for index, y in enumerate(noise(60 * in_step)):
+        feed.send("a", index / in_step - 0.45, y=y + 100 * (index >= 50 * in_step))
+    assert feed.dropped["outlier"] <= 10
+    assert feed.rows[-1].state == pytest.approx([100, 0], abs=0.2)
+
+
 def test_a_step_that_two_sensors_see_is_one_reset():
     feed = Feed(pair())
     for t, y in enumerate(noise(100, 0.3)):

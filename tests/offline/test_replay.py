@@ -93,6 +93,14 @@ def test_forecasts_and_fixed_lags_get_columns(run):
     assert float(last["value_smoothed"]) == pytest.approx(float(rows_of(run(log, "--smooth").stdout)[16]["value"]))
 
 
+def test_a_group_with_a_fixed_lag_can_be_smoothed_whole_too(run):
+    _, log = walks(40)
+    config = CONFIG.replace("step: 1s", "step: 1s\n    smooth: 3s")
+    both, lagged = (rows_of(run(log, *options, config=config).stdout) for options in (["--smooth"], []))
+    assert [row["value"] for row in both] == [row["value"] for row in rows_of(run(log, "--smooth").stdout)]
+    assert [row["value_smoothed"] for row in both] == [row["value_smoothed"] for row in lagged]
+
+
 def test_groups_share_one_table(run):
     config = CONFIG + "  t:\n    model: auto\n    sources: [{topic: other, time: ts, fields: {value: z}}]\n"
     rows = rows_of(run("ts,id,y,z\n1,a,5,7\n", config=config).stdout)
