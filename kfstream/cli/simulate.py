@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, TypeVar, cast
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -127,8 +127,6 @@ def _stream_names(written: str) -> list[str]:
 
 
 def _write(config: "Config", scenario: "Scenario", output: Path | None) -> None:
-    import gzip
-
     from kfstream.offline.files import refuse_overwriting, written
     from kfstream.offline.simulation import feeds
     from kfstream.offline.simulation.scenario import readings, simulated_groups
@@ -142,8 +140,6 @@ def _write(config: "Config", scenario: "Scenario", output: Path | None) -> None:
     length_ns = scenario.duration_ns or (scenario.steps or 1) * max(group.step_ns for group in groups)
     with contextlib.ExitStack() as stack:
         file = stack.enter_context(written(output))
-        if name.endswith(".gz"):
-            file = cast(BinaryIO, stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0)))
         show = stack.enter_context(progress_bar(shown=output is not None))
 
         def shown() -> Iterator["Reading"]:

@@ -1,9 +1,11 @@
 """The three ways to write a model, and `auto`. Their numbers and expressions are checked in `kfstream.model`."""
 
+import math
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Final, Literal, Self, TypeAlias
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
 
 from kfstream.config.section import Keys, Mistake, Number, Section, Text, as_number, as_text
 
@@ -44,8 +46,12 @@ def _entry(value: Any, *position: int) -> float:
     try:
         return as_number(value)
     except ValueError as error:
-        spaced = isinstance(value, str) and " " in value.strip()
-        raise Mistake(f"{error}{'; put commas between numbers' if spaced else ''}", *position) from None
+        text, hint = value.strip() if isinstance(value, str) else "", ""
+        if re.search(r"[*/^]|\bdt\b", text):
+            hint = "; only a model that is written as equations takes expressions"
+        elif " " in text:
+            hint = "; put commas between numbers"
+        raise Mistake(f"{error}{hint}", *position) from None
 
 
 def _as_gate(value: Any) -> float:
@@ -59,10 +65,21 @@ def _as_gate(value: Any) -> float:
     raise ValueError("must be a positive number of standard deviations, or `off`")
 
 
-def _rising(limits: tuple[float, ...]) -> tuple[float, ...]:
-    if len(limits) != 2 or limits[0] >= limits[1]:
-        raise ValueError("must be [low, high], with low below high")
-    return limits
+def _as_range(value: Any) -> tuple[float, float]:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        low, high = (
+            open_end if value[index] in (None, open_end) else _entry(value[index], index)
+            for index, open_end in enumerate((-math.inf, math.inf))
+        )
+        if low < high:
+            return low, high
+    raise ValueError("must be [low, high], with low below high")
+
+
+def _as_level(value: Any) -> float:
+    """Read an input's value, which may be that of a switch."""
+    word = str(value).lower()
+    return 1.0 if word in ("true", "on", "yes") else 0.0 if word in ("false", "off", "no") else as_number(value)
 
 
 def _as_named(value: Any) -> Any:
@@ -89,12 +106,19 @@ Matrix: TypeAlias = Annotated[
 ]
 """As written: a number, a flat list, or rows of one length. Every entry is finite."""
 Gate: TypeAlias = Annotated[float, PlainValidator(_as_gate, json_schema_input_type=float | Literal["off", False])]
-Range: TypeAlias = Annotated[tuple[Number, ...], AfterValidator(_rising)]
+Range: TypeAlias = Annotated[tuple[float, float], PlainValidator(_as_range, json_schema_input_type=list[float | None])]
+Level: TypeAlias = Annotated[float, PlainValidator(_as_level, json_schema_input_type=float | bool | str)]
 Angle: TypeAlias = Literal["degrees", "radians"]
 
 
 class State(Section):
     """A state of a matrix model."""
+
+    hints: ClassVar[Mapping[str, str]] = {
+        "initial": "A matrix model has `x0`; without it, a measured state starts at its first sample.",
+        "initial_std": "A matrix model has `P0`.",
+        "process_std": "A matrix model has `Q`.",
+    }
 
     unit: Text | None = None
     """A label for pages and Home Assistant."""
@@ -115,6 +139,8 @@ class State(Section):
 class EquationState(State):
     """A state, and how it changes."""
 
+    hints: ClassVar[Mapping[str, str]] = {}
+
     rate: Expression | None = None
     """Its change per second."""
     next: Expression | None = None
@@ -133,7 +159,7 @@ class Measurement(Section):
     unit: Text | None = None
     """A label for pages."""
     range: Range | None = None
-    """[low, high]: samples outside are dropped."""
+    """[low, high]: samples outside are dropped. Either may be null."""
     resolution: Number | None = Field(None, gt=0)
     """The step of a sensor that rounds."""
     angle: Angle | None = None
@@ -154,7 +180,7 @@ class EquationMeasurement(Measurement):
 class Input(Section):
     """A known quantity that drives the model."""
 
-    default: Number | None = None
+    default: Level | None = None
     """Used until the input is first heard. With none, a stream waits for the input."""
     unit: Text | None = None
     """A label for pages."""
@@ -207,13 +233,18 @@ class EquationModel(_Model):
         return self
 
 
+_NEEDS_EQUATIONS: Final = "For that, write the model as equations."
 _LETTERS: Final = "The letters are those of x' = A x + B u + G w, y = C x + D u + H w + v."
 
 
 class MatrixModel(_Model):
     """x' = A x + B u + G w, y = C x + D u + H w + v, with cov w = Q and cov v = R."""
 
-    hints: ClassVar[Mapping[str, str]] = {"F": f"Write the transition matrix as `A`. {_LETTERS}", "P": "Use `P0`."}
+    hints: ClassVar[Mapping[str, str]] = {
+        "F": f"Write the transition matrix as `A`. {_LETTERS}",
+        "P": "Use `P0`.",
+        "parameters": _NEEDS_EQUATIONS,
+    }
 
     time: Literal["discrete", "continuous"]
     """`discrete`: x' is the next step's state. `continuous`: x' is the change per second, and Q is per second."""
@@ -267,10 +298,14 @@ class MatrixModel(_Model):
 
 
 class _OneSensor(_Model):
+    hints: ClassVar[Mapping[str, str]] = dict.fromkeys(
+        ("angle", "min", "max", "initial", "initial_std", "inputs"), _NEEDS_EQUATIONS
+    )
+
     unit: Text | None = None
     """The value's unit, as a label."""
     range: Range | None = None
-    """[low, high]: samples outside are dropped."""
+    """[low, high]: samples outside are dropped. Either may be null."""
     resolution: Number | None = Field(None, gt=0)
     """The step of a sensor that rounds."""
 

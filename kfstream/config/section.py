@@ -53,6 +53,9 @@ class Section(BaseModel):
             for key in map(str, data):
                 if key not in known:
                     raise Mistake(_unknown_key(key, cls.hints.get(key) or suggest(key, known)), key)
+            # A table whose entries have all been commented out is an empty one.
+            tables = {name for name, field in cls.model_fields.items() if field.default_factory is dict}
+            return {key: value for key, value in data.items() if value is not None or key not in tables}
         return data
 
 

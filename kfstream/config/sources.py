@@ -81,6 +81,8 @@ class TimeConfig(Section):
             ZoneInfo(zone)
         except (KeyError, ValueError, OSError):
             zones = sorted(available_timezones())
+            if zone.upper() == "UTC":
+                return "UTC"
             same_city = [name for name in zones if name.casefold().endswith(f"/{zone.casefold()}")]
             advice = f"Did you mean `{same_city[0]}`?" if same_city else suggest(zone, zones)
             if "The keys" in advice:

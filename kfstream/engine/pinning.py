@@ -47,8 +47,8 @@ def _as_written(setting: Any) -> Any:
     if isinstance(setting, dict):
         return {key: _as_written(value) for key, value in setting.items()}
     if isinstance(setting, tuple):
-        return [_as_written(value) for value in setting]
-    return "off" if setting == math.inf else setting  # Only a gate can be infinite.
+        return [None if value in (-math.inf, math.inf) else _as_written(value) for value in setting]  # An open range.
+    return "off" if setting == math.inf else setting  # A gate.
 
 
 def _fixed_auto(written: dict[str, Any], noise: Noise) -> dict[str, Any]:

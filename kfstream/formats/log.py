@@ -61,6 +61,8 @@ class Log:
         """Yield the log, once."""
         with self._naming_the_file():
             yield from in_time_order(self._reader.chunks()) if self._options.sort else self._reader.chunks()
+        if self._file.cut_short:
+            self._notes.add("the gzip file is cut short, and was read up to its last whole line")
 
     def _open(self, config: Config) -> TableReader | MessageReader:
         wanted = wanted_names(config)

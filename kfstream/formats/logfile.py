@@ -9,7 +9,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO, Final, Self, cast
+from typing import Final, Self, cast
 
 from kfstream.errors import UserError
 
@@ -57,8 +57,10 @@ class LogFile:
             raise UserError(f"cannot read {self.name}: {error.strerror}") from None
         status = os.fstat(self._raw.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
-        self._stream = cast(BinaryIO, gzip.open(self._raw) if self._raw.peek(2)[:2] == b"\x1f\x8b" else self._raw)  # noqa: SIM115
+        self._stream = gzip.GzipFile(fileobj=self._raw) if self._raw.peek(2)[:2] == b"\x1f\x8b" else self._raw
         self._head = b""
+        self.cut_short = False
+        """It is a gzip file with no end, as one is while it is written or after its writer was killed."""
         self.encoding = "utf-8"
 
     def __enter__(self) -> Self:
@@ -98,7 +100,8 @@ class LogFile:
             if lines:
                 yield lines
             data = self._read()
-        if rest := (unfinished + self._decode(decoder, b"", final=True)).rstrip("\n\x1a"):
+        rest = (unfinished + self._decode(decoder, b"", final=True)).rstrip("\n\x1a")
+        if rest and not self.cut_short:
             yield rest.split("\n")
 
     def blocks_again(self) -> Iterator[list[str]]:
@@ -119,12 +122,18 @@ class LogFile:
             raise UserError(f"it is not {self.encoding} text: {error}") from None
 
     def _read(self) -> bytes:
+        data = bytearray()
         try:
-            return self._stream.read(BLOCK_BYTES)
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise UserError("it is a gzip file that is damaged or cut short") from None
+            # In parts, because a read that fails loses all that it has got.
+            while len(data) < BLOCK_BYTES and (part := self._stream.read1(BLOCK_BYTES - len(data))):
+                data += part
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            self.cut_short = isinstance(error, EOFError) and bool(data or self._head)
+            if not self.cut_short:
+                raise UserError("it is a gzip file that is damaged or cut short") from None
         except OSError as error:
             raise UserError(f"cannot read it: {error.strerror}") from None
+        return bytes(data)
 
 
 def _guess_encoding(head: bytes, plausibility: Callable[[str], int]) -> str:

@@ -1,13 +1,14 @@
 """Files that commands write."""
 
 import contextlib
+import gzip
 import os
 import secrets
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from kfstream.errors import UserError
 
@@ -25,7 +26,10 @@ def refuse_overwriting(inputs: Iterable[Path | None], outputs: Iterable[Path | N
 
 @contextlib.contextmanager
 def written(path: Path | None) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` only once it is whole. None and `-` are standard output."""
+    """Open a file that takes the place of `path` only once it is whole. None and `-` are standard output.
+
+    A name that ends in `.gz` is compressed.
+    """
     piped = path is None or str(path) == "-"
     try:
         if path is None or piped:
@@ -34,7 +38,11 @@ def written(path: Path | None) -> Iterator[BinaryIO]:
         else:
             # A pipe or a device cannot be replaced, and is written as it is.
             with path.open("wb") if _is_special(path) else _draft_of(Path(os.path.realpath(path))) as file:
-                yield file
+                if path.suffix.lower() == ".gz":
+                    with gzip.GzipFile("", "wb", 6, file, mtime=0) as compressed:
+                        yield cast(BinaryIO, compressed)
+                else:
+                    yield file
     except BrokenPipeError:
         raise
     except OSError as error:

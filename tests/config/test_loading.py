@@ -52,6 +52,31 @@ def test_defaults_and_numbers():
     assert group.overrides == {"tanks/007": {"area": 0.2}, "tanks/a%2Bb": {"area": 0.3}}
 
 
+@pytest.mark.parametrize(("written", "limits"), [("[0, null]", (0, math.inf)), ("[-.inf, 5]", (-math.inf, 5))])
+def test_a_range_may_be_open(written, limits):
+    config = parse_config(TANK.replace("equals: level", f"range: {written}, equals: level"))
+    assert config.models["tank"].measurements["height"].range == limits
+
+
+@pytest.mark.parametrize(("written", "value"), [("false", 0), ("OFF", 0), ("on", 1), ("true", 1), ("2.5", 2.5)])
+def test_an_input_defaults_to_a_number_or_a_switch(written, value):
+    config = parse_config(TANK.replace("[pump]", f"{{pump: {{default: {written}}}}}"))
+    assert config.models["tank"].inputs["pump"].default == value
+
+
+def test_short_forms():
+    config = parse_config(f"models:\noutput: {{mqtt: 'mqtt://127.0.0.1:1884'}}\n{AUTO}")
+    assert config.models == {}
+    assert config.output == parse_config(f"output: {{mqtt: {{url: 'mqtt://127.0.0.1:1884'}}}}\n{AUTO}").output
+    assert parse_config(TANK.replace("Europe/Oslo", "utc")).streams["tanks"].sources[0].time.zone == "UTC"
+
+
+def test_an_expression_in_a_matrix_points_to_equations():
+    model = "{time: discrete, states: [x], measurements: [value], A: [[1 - dt]], C: 1, Q: 1, R: 1}"
+    with pytest.raises(ConfigError, match="written as equations"):
+        parse_config(AUTO.replace("auto", f"{model}, step: 1s"))
+
+
 def test_auto_needs_no_step_and_publishes_samples():
     group = parse_config(AUTO).streams["s"]
     assert (group.step_ns, group.max_delay_ns, group.publish) == (10**9, 10**10, "samples")

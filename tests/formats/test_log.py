@@ -170,6 +170,10 @@ def test_a_mark_that_could_be_either_is_asked_about(read, cell, separator):
         ("Mar 1, 2025 12:00:00 AM", -43200),
         ("Sat, 01 Mar 2025 12:00:00 GMT", 0),
         ("Sat Mar  1 12:00:00 2025", 0),
+        ("Mar 1, 2025 @ 12:00:00.000", 0),
+        ("12:00:00 01.03.2025", 0),
+        ("'2025-03-01 12:00:00'", 0),
+        ('="2025-03-01 12:00:00"', 0),
         ("2025年3月1日 12:00", 0),
         ("13/03/2025 12:00", 12 * 86400),
         ("3/13/2025 1:00 PM", 12 * 86400 + 3600),
@@ -228,6 +232,17 @@ def test_a_header_that_names_another_unit_than_seconds_is_asked_about(read, name
 def test_a_date_and_a_clock_in_two_columns(read, path):
     source = f"{{topic: a, time: {{path: {path}}}, fields: {{value: y}}}}"
     assert read("Date;Time;y\n01.03.2025;12.00.00;1\n01.03.2025;12.00.05;2\n", source).times == [NOON, NOON + 5]
+
+
+def test_spaces_between_cells_do_not_part_a_date_from_its_clock(read):
+    got = read("ts                     y\n2025-03-01 12:00:00    1.5\n3/13/2025 1:00 PM      2\n")
+    assert (got.times, got.values) == ([NOON, NOON + 12 * 86400 + 3600], [1.5, 2])
+
+
+def test_a_gzip_file_that_is_cut_short_is_read_to_its_last_whole_line(read):
+    got = read(gzip.compress(b"ts,y\n1,1.5\n2,2.5\n3,3.5\n", compresslevel=0)[:-11])
+    assert got.values == [1.5, 2.5]
+    assert "cut short" in got.notes
 
 
 def test_a_bare_clock_runs_on_past_midnight(read):
@@ -344,7 +359,8 @@ def test_truth_columns(read):
         ("ts,yy\n1,2\n", "no column 'y' .did you mean 'yy'"),
         ("when,y\n1,2\n", "for `time`, there is no column 'ts'"),
         (b"PK\x03\x04", "save the sheet as CSV"),
-        (gzip.compress(b"ts,y\n1,2\n")[:-6], "damaged"),
+        (gzip.compress(b"ts,y\n1,2\n")[:-8] + bytes(8), "damaged"),
+        (gzip.compress(b"ts,y\n1,2\n")[:10], "cut short"),
         ('[{"topic": "a"}]', "one JSON list"),
         ('{"ts": 1, "y": 2}\n{"ts": 2, "y": 2}\n', "Each line must be"),
     ],

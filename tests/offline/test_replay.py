@@ -1,3 +1,4 @@
+import gzip
 import json
 import tracemalloc
 
@@ -99,6 +100,12 @@ def test_a_group_with_a_fixed_lag_can_be_smoothed_whole_too(run):
     both, lagged = (rows_of(run(log, *options, config=config).stdout) for options in (["--smooth"], []))
     assert [row["value"] for row in both] == [row["value"] for row in rows_of(run(log, "--smooth").stdout)]
     assert [row["value_smoothed"] for row in both] == [row["value_smoothed"] for row in lagged]
+
+
+def test_output_is_compressed_if_its_name_says_so(run, tmp_path):
+    _, log = walks(5)
+    run(log, "-o", "out.csv.gz")
+    assert gzip.decompress((tmp_path / "out.csv.gz").read_bytes()).decode() == run(log).stdout
 
 
 def test_groups_share_one_table(run):

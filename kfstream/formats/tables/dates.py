@@ -59,7 +59,8 @@ _CLOCK = (
 )
 _WEEKDAY = r"(?:[^\W\d_]{2,10}\.?,? )?"
 _PATTERNS = (
-    *(re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_:-]|,? (?:at |- )?){_CLOCK})?") for date in _DATES),
+    *(re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_:-]|,? (?:at |- |@ )?){_CLOCK})?") for date in _DATES),
+    *(re.compile(rf"(?=00?:00){_CLOCK},? {date}") for date in _DATES),
     re.compile(rf"{_WEEKDAY}{_NAME} (?P<day>00?) {_CLOCK} (?P<year>0000)"),
     re.compile(rf"(?=00?:00:00|00?:00(?![.,0])|00\.00\.00$){_CLOCK}"),
 )
@@ -117,7 +118,8 @@ def shapes_of(cells: list[str]) -> Iterator[Shape]:
 @functools.lru_cache(maxsize=4096)
 def _match(outline: str) -> tuple[dict[str, str], dict[str, list[int]]] | None:
     """Return each group's text, and the positions of the digits of those that are numbers."""
-    tidy = " ".join(outline.lower().split()).lstrip("'")
+    # Quotes and ="..." keep a spreadsheet from converting the cell.
+    tidy = " ".join(outline.lower().split()).removeprefix("=").strip("'\"")
     match = next(filter(None, (pattern.fullmatch(tidy) for pattern in _PATTERNS)), None)
     if match is None:
         return None

@@ -1,6 +1,7 @@
 """Lines to columns of cells."""
 
 import csv
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import repeat
@@ -15,6 +16,7 @@ MAX_ROW_LINES: Final = 20
 """A quote that stays open for longer is a stray one, and must not swallow the rest of the file."""
 
 _MAX_UNIT_ROWS = 3
+_DATE_AND_CLOCK = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d\d?:\d\d[-+:.\dZ]*(?: [AP]M)?")
 _SUMMARY_WORDS = frozenset(
     ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "avg", "mean", "min", "max", "count")
 )
@@ -88,6 +90,8 @@ def _split(lines: list[str], ahead: list[str], first_line: int, layout: Layout) 
     numbers, broken, taken = [], [], 0
     for row, height in _split_quoted(lines, ahead, separator):
         line, taken = first_line + taken, taken + height
+        if row and separator == SPACES and len(row) > width:
+            row = _rejoin_times(row)
         if row is None:
             broken.append((line, "a quote is not closed, or a cell is too long"))
         elif (
@@ -105,6 +109,17 @@ def _split(lines: list[str], ahead: list[str], first_line: int, layout: Layout) 
             cells += row[:width] + [""] * (width - len(row))
             numbers.append(line)
     return Rows(cells, width, np.array(numbers, dtype=np.int64), broken), taken
+
+
+def _rejoin_times(row: list[str]) -> list[str]:
+    """Where spaces separate the cells, they also part a date from its clock."""
+    cells = row[:1]
+    for cell in row[1:]:
+        if _DATE_AND_CLOCK.fullmatch(joined := f"{cells[-1]} {cell}"):
+            cells[-1] = joined
+        else:
+            cells.append(cell)
+    return cells
 
 
 def _split_quoted(lines: list[str], ahead: list[str], separator: str) -> Iterator[tuple[list[str] | None, int]]:
