@@ -113,7 +113,7 @@ class Engine:
         bank, row = self._find(stream)
         tables, window = bank.machine.tables, bank.group.health.window
         return {
-            name: ring.take(np.arange(max(count - window, 0), count) % len(ring))
+            name: ring.take(np.arange(max(count - window, 0), count) % len(ring)).astype(np.float64)
             for name, ring, count in zip(
                 bank.model.measurements, tables.windows[row], tables.innovations[row].tolist(), strict=True
             )

@@ -15,6 +15,7 @@ from kfstream.engine.rules import FOREVER
 from kfstream.estimation.block import Block
 from kfstream.estimation.monitor import MONITOR
 from kfstream.estimation.spec import BoolArray, FloatArray, IntArray, RecordArray
+from kfstream.estimation.whiteness import Ring
 
 MAX_SAMPLES_IN_STREAM: Final = 250_000
 """Past half of this, a stream closes its steps and forgets its past sooner than `wait` and `max_delay` ask."""
@@ -135,7 +136,7 @@ class Tables(Block):
     """(rows, m), as are the next two."""
     innovations: IntArray
     silent: BoolArray
-    windows: FloatArray
+    windows: Ring
     """(rows, m, a little more than the window): rings of normalised innovations."""
     rejections: NDArray[np.uint8]
     latest: FloatArray
@@ -172,8 +173,8 @@ def new_tables(channels: int, m: int, p: int, window: int, columns: int, belief_
         monitors=np.zeros((0, m), MONITOR),
         innovations=np.zeros((0, m), np.int64),
         silent=np.zeros((0, m), np.bool_),
-        windows=np.zeros((0, m, window + _SPARE_INNOVATIONS)),
-        rejections=np.zeros((0, m, window), np.uint8),
+        windows=np.zeros((0, m, window + _SPARE_INNOVATIONS), np.float32),
+        rejections=np.zeros((0, m, -(-window // 8)), np.uint8),
         latest=np.zeros((0, columns)),
         changed=np.zeros(0, np.bool_),
         due_ns=np.zeros(0, np.int64),

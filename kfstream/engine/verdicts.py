@@ -15,8 +15,8 @@ UNDETERMINED, HEALTHY, UNHEALTHY = range(len(VERDICTS))
 
 _LATE, _STALE, _DIVERGED = int(Code.LATE), int(Code.STALE), int(Code.DIVERGED)
 _REPORT_NS, _REPORT_STEPS = 10 * SECOND, 50.0
-# With the gate off an innovation may be anything, and its square must still be a number.
-_LARGEST = 1e100
+# With the gate off an innovation may be anything, and it must still fit the window.
+_LARGEST = 1e38
 
 
 @kernel

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from kfstream.estimation.jit import kernel
 from kfstream.estimation.movement import HIDDEN_NOISE, STUCK_SAMPLES, watch_movement
 from kfstream.estimation.spec import BoolArray, FloatArray, Learning, Record
-from kfstream.estimation.whiteness import correlations, moments
+from kfstream.estimation.whiteness import Ring, correlations, moments
 
 
 class Code(IntFlag):
@@ -45,7 +45,7 @@ MONITOR = np.dtype(
         ("seen", "i4"),  # samples so far, up to the window
         ("usable", "i4"),  # accepted samples since the sensor was last frozen, up to the window
         ("due", "i4"),  # accepted samples until the next judgement
-        ("cursor", "i4"),  # the next place in the ring of rejections
+        ("cursor", "i4"),  # the next place in the ring of rejections, which are a bit each
         ("rejected", "i4"),  # how many of the window's samples the gate refused
         ("doubt", "f4", (4,)),  # for each of the four lowest codes, the evidence still needed to clear it
         ("findings", "u2"),
@@ -126,7 +126,7 @@ def watch(
     j: int,
     monitor: Record,
     rejections: NDArray[np.uint8],
-    ring: FloatArray,
+    ring: Ring,
     count: int,
     value: float,
     innovation_std: float,
@@ -136,7 +136,7 @@ def watch(
     """Take in one step's fresh sample of measurement j, whose innovation, if it was accepted, is in the ring."""
     watch_movement(monitor, rules.resolution[j], _promised_std(rules, innovation_std, sensor_std), value, accepted)
     _watch_gate(monitor, rules.window, rejections, accepted)
-    innovation = ring[(count - 1) % len(ring)] if accepted else math.inf
+    innovation = np.float64(ring[(count - 1) % len(ring)]) if accepted else math.inf
     if rules.auto and count <= _GUESSED_SAMPLES:
         monitor.usable = 0
     elif rules.learning:
@@ -179,8 +179,10 @@ def _watch_gate(monitor: Record, window: int, rejections: NDArray[np.uint8], acc
     """Count the window's rejections, and raise `rejecting` when they are more than spikes or a step explain."""
     refused = 0 if accepted else 1
     cursor = monitor.cursor if monitor.cursor < window else 0
-    monitor.rejected += refused - np.int64(rejections[cursor])
-    rejections[cursor] = refused
+    byte, bit = cursor >> 3, cursor & 7
+    if (rejections[byte] >> bit) & 1 != refused:
+        monitor.rejected += 1 if refused else -1
+        rejections[byte] ^= 1 << bit
     monitor.cursor = cursor + 1
     monitor.seen = min(monitor.seen + 1, window)
     monitor.usable = min(monitor.usable, window)
@@ -233,7 +235,7 @@ def _judge(
     rules: HealthRules,
     j: int,
     monitor: Record,
-    ring: FloatArray,
+    ring: Ring,
     count: int,
     samples: int,
     innovation_std: float,

@@ -53,11 +53,11 @@ def linearise_transition(
             for j in range(i, n):
                 variance += D[j] * (1.0 if i == j else U[i, j] * U[i, j])
             equations.vectors[SPREAD, i] = math.sqrt(variance)
-        integrate(equations, x, t, x_next, np.bool_(True), A, Q)
+        integrate(equations, x, t, x_next, True, A, Q)
     else:
-        _differentiate(equations, np.int64(TRANSITION), x, t, x_next, A, Q)
+        _differentiate(equations, TRANSITION, x, t, x_next, A, Q)
     if equations.unscented:
-        _unscent(equations, np.int64(TRANSITION), x, U, D, t, x_next, A, Q)
+        _unscent(equations, TRANSITION, x, U, D, t, x_next, A, Q)
 
 
 @kernel
@@ -79,13 +79,13 @@ def linearise_measurement(
     R is NaN on the diagonal where `sensor_std` is not positive and finite.
     """
     load(equations, parameters, u)
-    _differentiate(equations, np.int64(MEASUREMENT), x, t, y, C, R)
+    _differentiate(equations, MEASUREMENT, x, t, y, C, R)
     for i in range(len(y)):
         if not (equations.results[i, len(x) + STD] > 0.0 and 0.0 < R[i, i] < math.inf):
             R[i, i] = math.nan
     assign(residual, 0.0, residual, 0.0)
     if equations.unscented:
-        _unscent(equations, np.int64(MEASUREMENT), x, U, D, t, y, C, residual)
+        _unscent(equations, MEASUREMENT, x, U, D, t, y, C, residual)
 
 
 @kernel
@@ -140,7 +140,7 @@ def _unscent(
             for k in range(n):
                 point[k] = x[k] + distance * (U[k, j] if k < j else 1.0 if k == j else 0.0)
             if integrated:
-                integrate(equations, point, t, value, np.bool_(False), slopes, noise)
+                integrate(equations, point, t, value, False, slopes, noise)
             else:
                 run(equations, program, point, t)
             for i in range(m):

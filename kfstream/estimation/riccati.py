@@ -25,7 +25,7 @@ def kalman_gain(P: FloatArray, C: FloatArray, R: FloatArray) -> FloatArray:
     """Return the corrector gain (n, m) for the predicted covariance P."""
     S = C @ P @ C.T + R
     scale = np.sqrt(np.diag(S))[:, None]
-    return (np.linalg.solve(S / scale / scale.T, C @ P / scale) / scale).T
+    return np.asarray(np.linalg.solve(S / scale / scale.T, C @ P / scale) / scale, np.float64).T
 
 
 def corrected_covariance(P: FloatArray, K: FloatArray, C: FloatArray, R: FloatArray) -> FloatArray:
@@ -106,7 +106,7 @@ def _hamiltonian(A: FloatArray, G: FloatArray, Q: FloatArray) -> FloatArray:
 def _flow(hamiltonian: FloatArray, time: float) -> _Map:
     n = len(hamiltonian) // 2
     M = exponential(hamiltonian, time)
-    inverse = np.linalg.inv(M[:n, :n])
+    inverse = np.asarray(np.linalg.inv(M[:n, :n]), np.float64)
     return inverse.T, symmetric(inverse @ M[:n, n:]), symmetric(M[n:, :n] @ inverse)
 
 

@@ -5,19 +5,23 @@ the ring's length.
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from kfstream.estimation.jit import kernel, summing_kernel
 from kfstream.estimation.spec import FloatArray
 
-# A spread below this share of the mean is the rounding error of that mean.
-_ROUNDING = 1e-13
+Ring: TypeAlias = NDArray[np.float32]
+"""Single precision, since the windows are most of a stream's memory. Sums are taken in double."""
+
+# A spread below this share of the mean is the rounding error of the entries.
+_ROUNDING = 1e-6
 
 
 @summing_kernel
-def moments(ring: FloatArray, count: int, samples: int) -> tuple[float, float, float]:
+def moments(ring: Ring, count: int, samples: int) -> tuple[float, float, float]:
     """Return the window's mean, mean square and mean fourth power."""
     start = (count - samples) % len(ring)
     total = squares = fourths = 0.0
@@ -25,8 +29,9 @@ def moments(ring: FloatArray, count: int, samples: int) -> tuple[float, float, f
     while left > 0:
         run = ring[start : start + left]
         for i in range(len(run)):
-            square = run[i] * run[i]
-            total += run[i]
+            value = np.float64(run[i])
+            square = value * value
+            total += value
             squares += square
             fourths += square * square
         left -= len(run)
@@ -35,7 +40,7 @@ def moments(ring: FloatArray, count: int, samples: int) -> tuple[float, float, f
 
 
 @summing_kernel
-def autocovariance(ring: FloatArray, count: int, samples: int, mean: float, lag: int) -> float:
+def autocovariance(ring: Ring, count: int, samples: int, mean: float, lag: int) -> float:
     """Return the window's autocovariance about `mean`, divided by `samples` whatever the lag."""
     size = len(ring)
     early = (count - samples) % size
@@ -59,9 +64,7 @@ def autocovariance(ring: FloatArray, count: int, samples: int, mean: float, lag:
 
 
 @kernel
-def correlations(
-    ring: FloatArray, count: int, samples: int, mean: float, lags: int
-) -> tuple[float, float, float, float]:
+def correlations(ring: Ring, count: int, samples: int, mean: float, lags: int) -> tuple[float, float, float, float]:
     """Return the Ljung-Box statistic, and the first, lowest and highest autocorrelation; NaN for a constant window."""
     variance = weighted = first = lowest = highest = 0.0
     for lag in range(lags + 1):
@@ -80,7 +83,7 @@ def correlations(
 
 
 @kernel
-def window_statistics(ring: FloatArray, count: int, window: int, lags: int, out: FloatArray) -> None:
+def window_statistics(ring: Ring, count: int, window: int, lags: int, out: FloatArray) -> None:
     """Fill out[0:4] with the number of samples, Ljung-Box, the mean square (NIS) and the mean; NaN where undefined."""
     samples = min(count, window)
     out[0] = samples

@@ -192,7 +192,8 @@ class _Builder:
         states, model = self._states(), self._model
         measured = zip(model.measurements, self._form.measured, strict=True)
         units = [(name, states[state].unit) for name, state in measured if state >= 0]
-        units += [(name, entry.unit) for name, entry in (*model.measurements.items(), *model.inputs.items())]
+        units += [(name, entry.unit) for name, entry in model.measurements.items()]
+        units += [(name, entry.unit) for name, entry in model.inputs.items()]
         units += [(name, state.unit) for name, state in zip(self._form.states, states, strict=True)]
         return {name: unit for name, unit in units if unit}
 

@@ -71,13 +71,13 @@ class MatrixForm:
         others = np.hstack([linear.D, linear.H]).any(axis=1)
         self.measured = tuple(
             int(row.argmax()) if np.count_nonzero(row) == 1 and row.max() == 1 and not other else -1
-            for row, other in zip(linear.C, others, strict=True)
+            for row, other in zip(linear.C, np.ravel(others), strict=True)
         )
         self.first: tuple[bool | None, ...] = (None if model.x0 is None else False,) * len(self.states)
         change = linear.A if linear.continuous else linear.A - np.eye(len(linear.A))
         self.constant = tuple(not row.any() for row in np.hstack([change, linear.B]))
         self.feedthrough = tuple(bool(column.any()) for column in linear.D.T)
-        used = np.vstack([linear.B, linear.D]).any(axis=0)
+        used = [column.any() for column in np.vstack([linear.B, linear.D]).T]
         self.unused = tuple(name for name, is_used in zip(model.inputs, used, strict=True) if not is_used)
 
     def linear(self, parameters: Mapping[str, float], dt: float, *, variation: int = 0) -> Linear:

@@ -140,7 +140,7 @@ def _kalman_bucy_gain(model: GroupModel) -> FloatArray | None:
     linear = model.linear
     density = linear.R * model.spec.dt
     P = continuous_riccati(linear.A, linear.C, linear.G @ linear.Q @ linear.G.T, density)
-    return None if P is None else np.linalg.solve(density, linear.C @ P).T
+    return None if P is None else np.asarray(np.linalg.solve(density, linear.C @ P), np.float64).T
 
 
 def _plain(value: Any) -> Any:

@@ -8,7 +8,7 @@ from kfstream.estimation.whiteness import whiteness_p, window_statistics
 
 @numba.njit
 def statistics_of(innovations, ring_size, window, lags):
-    ring, out = np.zeros(ring_size), np.zeros(4)
+    ring, out = np.zeros(ring_size, np.float32), np.zeros(4)
     for count in range(len(innovations)):
         ring[count % ring_size] = innovations[count]
     window_statistics(ring, len(innovations), window, lags, out)
@@ -19,7 +19,7 @@ def statistics_of(innovations, ring_size, window, lags):
 @pytest.mark.parametrize(("ring_size", "window", "lags"), [(200, 200, 10), (211, 200, 1), (64, 50, 11)])
 def test_statistics_equal_statsmodels_wherever_the_ring_wraps(count, ring_size, window, lags):
     noise = np.random.default_rng(count).standard_normal(count)
-    innovations = 0.3 + noise + 0.2 * np.roll(noise, 1)
+    innovations = (0.3 + noise + 0.2 * np.roll(noise, 1)).astype(np.float32).astype(float)
     recent = innovations[-window:]
     expected = acorr_ljungbox(recent, lags=[lags]).iloc[0]
 

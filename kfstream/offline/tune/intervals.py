@@ -81,7 +81,7 @@ def estimates(objective: Objective, settings: Sequence[Setting], summit: Summit)
         if inflation[i] > _TANGLED and margin > 1 and information[i, i] >= WEAK:
             alike = np.abs(covariance[i]) / (inflation * inflation[i])
             alike[i] = 0
-            partners = tuple(settings[k].label for k in np.flatnonzero(alike >= min(0.9, alike.max())))
+            partners = tuple(settings[k].label for k in np.flatnonzero(alike >= min(0.9, alike.max())).tolist())
             low, high = (
                 (estimate.low, estimate.high) if margin < 20 else (0 if setting.is_noise else -math.inf, math.inf)
             )

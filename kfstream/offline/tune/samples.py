@@ -41,12 +41,12 @@ class Samples:
         return len(self.step)
 
     def values(self, measurement: int) -> FloatArray:
-        return self.transcript.readings["value"][self.reading[self.measurement == measurement]]
+        return np.asarray(self.transcript.readings["value"][self.reading[self.measurement == measurement]])
 
     def changes(self, measurement: int) -> FloatArray:
         """Return the size of each change from one sample to the next of the same stream."""
         same_stream = np.diff(self.stream[self.measurement == measurement]) == 0
-        return np.abs(np.diff(self.values(measurement)))[same_stream]
+        return np.asarray(np.abs(np.diff(self.values(measurement)))[same_stream])
 
     def sudden_change(self, measurement: int) -> float | None:
         """Return the size above which a change is out of the ordinary; None if there is no such change."""
