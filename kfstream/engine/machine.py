@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from kfstream.engine.rules import Rules
 from kfstream.engine.tables import CURSOR, HEARD, Tables, new_tables
 from kfstream.estimation.belief import MAX_SAMPLES_IN_STEP, Filter, allocate, belief_layout, parts
-from kfstream.estimation.block import Block, Task
+from kfstream.estimation.block import Block, Task, spare_zeros
 from kfstream.estimation.jit import kernel
 from kfstream.estimation.monitor import MONITOR
 from kfstream.estimation.spec import BoolArray, FilterSpec, FloatArray, IntArray, RecordArray
@@ -138,8 +138,8 @@ def build_machine(rules: Rules, spec: FilterSpec, *, covariance: bool, trace: bo
     capacity = min(max(_OUTBOX_BYTES // (8 * width), 16), _MOST_ESTIMATES)
     out = Outbox(
         estimate_count=0,
-        estimates=np.zeros(capacity, ESTIMATE),
-        values=np.zeros((capacity, width)),
+        estimates=spare_zeros((capacity,), ESTIMATE),
+        values=spare_zeros((capacity, width), np.float64),
         visible=n,
         covariance_at=start["covariance"],
         forecast_at=start["forecast"],
@@ -148,7 +148,7 @@ def build_machine(rules: Rules, spec: FilterSpec, *, covariance: bool, trace: bo
         report_count=0,
         reports=np.zeros(_REPORTS, REPORT),
         statistics=np.zeros((_REPORTS, m, 4)),
-        monitors=np.zeros((_REPORTS, m), MONITOR),
+        monitors=spare_zeros((_REPORTS, m), MONITOR),
         event_count=0,
         events=np.zeros(_REPORTS, EVENT),
         drop_count=0,
@@ -168,7 +168,7 @@ def build_machine(rules: Rules, spec: FilterSpec, *, covariance: bool, trace: bo
         unsettled=-1,
         take_steps=Task.unbound(),
         through=0,
-        sample_node=np.zeros(len(f.sample_of), np.int32),
+        sample_node=spare_zeros(f.sample_of.shape, np.int32),
         sampled=np.zeros(m, np.bool_),
         watched=np.zeros(m, np.bool_),
     )

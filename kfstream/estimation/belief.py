@@ -12,7 +12,7 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from kfstream.estimation.block import Block, Task
+from kfstream.estimation.block import Block, Task, spare_zeros
 from kfstream.estimation.learning import learnt_size
 from kfstream.estimation.spec import BoolArray, FilterSpec, FloatArray, Gain, IntArray, RecordArray, System
 
@@ -234,7 +234,6 @@ def allocate(spec: FilterSpec, layout: np.dtype[np.void], most_samples: int) -> 
         "joint_D": (2 * n,),
         "K_chosen": (n, m),
         "C_chosen": (m, n),
-        "sample_value": (most_samples,),
     }
     given = ("lower", "upper", "state_period", "input_default", "measurement_period", "gate", "resolution")
     fields: dict[str, Any] = {
@@ -263,9 +262,10 @@ def allocate(spec: FilterSpec, layout: np.dtype[np.void], most_samples: int) -> 
         t=0.0,
         u_next=np.full(p, math.nan),
         sample_count=0,
-        sample_of=np.zeros(most_samples, np.int64),
+        sample_of=spare_zeros((most_samples,), np.int64),
+        sample_value=spare_zeros((most_samples,), np.float64),
         held=np.zeros(m, np.bool_),
-        outcome=np.zeros(most_samples, np.uint8),
+        outcome=spare_zeros((most_samples,), np.uint8),
         reset=NO_RESET,
         used=np.zeros(m, np.int64),
         deferred=False,

@@ -3,8 +3,11 @@
 Numba would pass a tuple of fifty arrays by value, at every call, which is slow to compile and to run.
 """
 
+import contextlib
 import functools
 import hashlib
+import math
+import mmap
 from collections.abc import Callable
 from typing import Any, Self, cast, dataclass_transform
 
@@ -15,6 +18,7 @@ from numba.core import cgutils, types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, intrinsic, models, register_model, unbox
+from numpy.typing import DTypeLike, NDArray
 
 _WORD = ir.IntType(64)
 
@@ -95,6 +99,17 @@ class Block:
             else:
                 self._words[word] = bool(value)
         self.__dict__[name] = value
+
+
+def spare_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Return room that is seldom filled, and takes memory only where it is written. `np.zeros` may take it all."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= mmap.PAGESIZE:
+        return np.zeros(shape, dtype)
+    pages = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    with contextlib.suppress(AttributeError, OSError):
+        pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages, dtype).reshape(shape)
 
 
 def as_block(fields: Any) -> Any:
