@@ -98,7 +98,7 @@ def timed(cells):
         "\ufeffts,y\n1,1.5\n2,-2\n".encode("utf-16-le"),
         "ts,y\n1,1.5\n2,-2\n".encode("utf-16-be"),
         "ts,y,Gerät\n1,1.5,ä\n2,-2,ö\n".encode("cp1252"),
-        gzip.compress(b"ts,y\n1,1.5\n2,-2\n"),
+        gzip.compress(b"ts,y\n1,1.5\n2,-2\n", mtime=0),
     ],
 )
 def test_tables_as_people_save_them(read, content):
@@ -359,8 +359,8 @@ def test_truth_columns(read):
         ("ts,yy\n1,2\n", "no column 'y' .did you mean 'yy'"),
         ("when,y\n1,2\n", "for `time`, there is no column 'ts'"),
         (b"PK\x03\x04", "save the sheet as CSV"),
-        (gzip.compress(b"ts,y\n1,2\n")[:-8] + bytes(8), "damaged"),
-        (gzip.compress(b"ts,y\n1,2\n")[:10], "cut short"),
+        (gzip.compress(b"ts,y\n1,2\n", mtime=0)[:-8] + bytes(8), "damaged"),
+        (gzip.compress(b"ts,y\n1,2\n", mtime=0)[:10], "cut short"),
         ('[{"topic": "a"}]', "one JSON list"),
         ('{"ts": 1, "y": 2}\n{"ts": 2, "y": 2}\n', "Each line must be"),
     ],
