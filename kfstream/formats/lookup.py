@@ -1,5 +1,6 @@
 """Finding values in a parsed payload."""
 
+import json
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
@@ -9,6 +10,7 @@ from kfstream.config import PayloadPath
 
 NOT_FOUND: Final = object()
 _MAX_VISITS: Final = 500
+_SPELLING_MARKS: Final = frozenset(".[]")
 
 Finder: TypeAlias = Callable[[Any], Any]
 """Returns the value at a path of the given record, or `NOT_FOUND`."""
@@ -77,4 +79,6 @@ def leaves(record: Any) -> Iterator[tuple[tuple[str | int, ...], Any]]:
 
 def spell(keys: tuple[str | int, ...]) -> str:
     """Write keys as a config's path."""
+    if len(keys) > 1 and any(isinstance(key, str) and not _SPELLING_MARKS.isdisjoint(key) for key in keys):
+        return json.dumps(keys, ensure_ascii=False)
     return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).removeprefix(".") if keys else "$"

@@ -86,6 +86,8 @@ class Form(Protocol):
     """The inputs and parameters that nothing reads."""
     assumed: tuple[str, ...]
     """The states and inputs whose values at the initial point matter, but come only with the data."""
+    vague: tuple[str, ...]
+    """The states on which the model's slopes depend, but which have no `initial_std`."""
 
     def linear(self, parameters: Mapping[str, float], dt: float, *, variation: int = 0) -> Linear:
         """Return the model at its initial point, or with `variation` at one of many ordinary points nearby."""

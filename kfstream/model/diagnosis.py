@@ -7,7 +7,7 @@ import numpy as np
 from kfstream.estimation.riccati import spectral_radius
 from kfstream.estimation.spec import BoolArray, Gain, Learning
 from kfstream.estimation.structure import unobservable
-from kfstream.model.description import GroupModel
+from kfstream.model.description import DEFAULT_INITIAL_STD, GroupModel
 
 OVERFLOW = "the model's numbers are too large or too small to design a filter with. Check its signs and units."
 _IF_IT_DRIFTS = "That suits constants; for anything that drifts, set `process_std` (or `Q`)."
@@ -28,8 +28,14 @@ def diagnose(model: GroupModel) -> list[str]:
     if model.spec.learning == Learning.AUTO:
         return []
     warnings = [f"nothing in the model uses `{name}`." for name in model.form.unused]
+    warnings += _about_start(model)
     if not model.linear.finite:
-        return [*warnings, "the model has no finite value at its initial point, so its design was not checked."]
+        start = ", ".join(f"{name} = {value:g}" for name, value in zip(model.states, model.linear.x, strict=False))
+        advice = "If a state is the cause, the filter will diverge at every step: set its `initial`."
+        return [
+            f"the model has no finite value at its initial point ({start}), and was not checked. {advice}",
+            *warnings,
+        ]
     try:
         with np.errstate(all="ignore"):
             return [*_about_sight(model), *_about_noise(model), *_about_gain(model), *warnings]
@@ -49,6 +55,15 @@ def seen_as_it_moves(model: GroupModel) -> bool:
     if model.form.kind == "nonlinear" and not any(model.form.feedthrough):
         return any(not point.unseen.states.any() for point in usable)
     return any(not unobservable(point.A, C, point.continuous).states.any() for point in usable)
+
+
+def _about_start(model: GroupModel) -> Iterator[str]:
+    vague = np.array([name in model.form.vague and i not in model.spec.seeds for i, name in enumerate(model.states)])
+    if vague.any() and model.spec.gain != Gain.NONE:
+        yield (
+            f"the model is not linear in {listed(model.states, vague)}, so the default `initial_std` of"
+            f" {DEFAULT_INITIAL_STD:g} may lead the filter astray. Give a plausible `initial` and `initial_std`."
+        )
 
 
 def _about_sight(model: GroupModel) -> Iterator[str]:

@@ -43,6 +43,9 @@ class EquationForm:
         matter = set(s.graph.needed(slopes + s.process_stds + s.sensor_stds))
         variables = zip(text.states + text.inputs, s.states + s.inputs, self._is_known(), strict=True)
         self.assumed = tuple(name for name, node, known in variables if node in matter and not known)
+        bent = set(s.graph.needed([row[state] for row in s.gradients for state in s.states if state in row]))
+        unset = (name for name, state in model.states.items() if state.initial_std is None)
+        self.vague = tuple(name for name in unset if s.states[text.states.index(name)] in bent)
 
     def tape(self, limits: FloatArray, dt: float, *, unscented: bool) -> Equations | None:
         s = self._symbolic

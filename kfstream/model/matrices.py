@@ -64,6 +64,7 @@ def _shape(matrix: FloatArray) -> str:
 class MatrixForm:
     kind = "linear"
     assumed: tuple[str, ...] = ()
+    vague: tuple[str, ...] = ()
 
     def __init__(self, model: MatrixModel) -> None:
         self._linear = linear = _read(model)
@@ -130,6 +131,7 @@ class PresetForm:
 
     kind = "linear"
     assumed: tuple[str, ...] = ()
+    vague: tuple[str, ...] = ()
     measured: tuple[int, ...] = (0,)
     feedthrough: tuple[bool, ...] = ()
     unused: tuple[str, ...] = ()

@@ -153,6 +153,12 @@ def test_a_field_that_is_never_found_lists_the_paths_seen():
     )
 
 
+def test_a_path_that_is_offered_for_a_key_with_a_dot_finds_it():
+    payload = {"air": {"pm2.5": 7}}
+    assert 'Paths seen: ["air", "pm2.5"].' in Feed({"fields": {"value": "air.pm2.5"}}).send(payload).said
+    assert Feed({"fields": {"value": ["air", "pm2.5"]}}).send(payload).values == [7]
+
+
 def test_a_where_that_never_matches_says_what_it_saw_and_drops_nothing():
     feed = Feed({"each": "$", "where": {"id": "TT1"}}).send_all([message([{"id": "L1.TT1"}, {"id": "L1.FT2"}])] * 4)
     assert "`id` is 'L1.TT1', 'L1.FT2'" in feed.said

@@ -177,3 +177,14 @@ def test_feedthrough_marks_the_inputs_that_measurements_use():
     }
     assert model_of(model).feedthrough.tolist() == [False, True, True]
     assert model_of(model).spec.constant.tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("start", "words"),
+    [({}, "(x = 0, tau = 0)"), ({"initial": 5}, "not linear in tau"), ({"initial": 5, "initial_std": 2}, None)],
+)
+def test_a_parameter_that_is_made_a_state_needs_a_plausible_start(start, words):
+    states = {"x": {"rate": "(u - x)/tau", "process_std": 1}, "tau": {"rate": 0, "process_std": 1, **start}}
+    model = model_of({"inputs": ["u"], "states": states, "measurements": {"y": {"equals": "x", "sensor_std": 1}}})
+    about_start = " ".join(warning for warning in model.warnings if "`initial`" in warning)
+    assert words in about_start if words else not about_start
