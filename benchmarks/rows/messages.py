@@ -23,17 +23,20 @@ def _run(name, qos, seconds, rate=RATE, **options):
 
 
 def _cpu(measure, qos, reach):
-    script, ours = _run("script", qos, SECONDS / 2), _run("kfstream", qos, SECONDS)
-    ratio, missed = script.cpu_us / ours.cpu_us, script.missed + ours.missed
-    measured = f"{ratio:.1f} times less: {ours.cpu_us:.1f} µs against {script.cpu_us:.0f}"
-    if missed:
-        measured += f"; void, as kfstream missed {ours.missed:,} steps and the script {script.missed:,}"
-    yield Result(measure, f"{reach} times less than the script", measured, ratio >= reach and not missed)
+    for pattern, together in (("evenly spread", False), ("all at the same instant", True)):
+        script = _run("script", qos, SECONDS / 5, together=together)
+        ours = _run("kfstream", qos, SECONDS, together=together)
+        ratio, missed = script.cpu_us / ours.cpu_us, script.missed + ours.missed
+        measured = f"{ratio:.1f} times less: {ours.cpu_us:.1f} µs against {script.cpu_us:.0f}"
+        if missed:
+            measured += f"; void, as kfstream missed {ours.missed:,} steps and the script {script.missed:,}"
+        met = ratio >= reach and not missed
+        yield Result(f"{measure}, {pattern}", f"{reach} times less than the script", measured, met)
 
 
 def qos0():
     """CPU for a message in and an estimate out."""
-    return _cpu(f"CPU for a message in and an estimate out, QoS 0, {RATE:,} a second", 0, 4)
+    return _cpu("CPU for a message in and an estimate out, QoS 0", 0, 4)
 
 
 def qos1():
@@ -64,7 +67,7 @@ def rate():
 def latency():
     """From a sample to its estimate."""
     for qos in (0, 1):
-        echo, ours = (_run(name, qos, SECONDS / 3, watchful=True) for name in ("echo", "kfstream"))
+        echo, ours = (_run(name, qos, SECONDS / 4, watchful=True) for name in ("echo", "kfstream"))
         more_ms = ours.delay_ms(99) - echo.delay_ms(99)
         measured = f"{more_ms:.1f} ms more: {ours.delay_ms(99):.1f} against {echo.delay_ms(99):.1f}"
         measured += f" (medians {ours.delay_ms(50):.1f} and {echo.delay_ms(50):.1f})"

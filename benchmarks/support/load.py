@@ -1,10 +1,9 @@
-"""Sensors that report on the wall clock, evenly spread over their step, and a listener for the estimates.
+"""Sensors that report on the wall clock, and a listener for the estimates.
 
 Packets are made before the run and read after it, so that during it this process only moves bytes.
 """
 
 import contextlib
-import gc
 import math
 import select
 import socket
@@ -38,21 +37,34 @@ def fleet(streams):
     return [f"fleet/{number}" for number in range(streams)]
 
 
-def drive(contender, topics, step_s, seconds, qos, *, warm_up_s=2.0, patience_s=1.0, watchful=False, at_each_end=None):
+def drive(
+    contender,
+    topics,
+    step_s,
+    seconds,
+    qos,
+    *,
+    together=False,
+    warm_up_s=2.0,
+    patience_s=0.5,
+    watchful=False,
+    at_each_end=None,
+):
     """Send on each topic once in a step, and return what followed the warm-up.
 
-    patience_s: how long to listen after the last sample. watchful: listen between the ticks too, for exact delays.
+    together: all report at the same instant, rather than evenly spread over the step.
+    patience_s: how long to listen after the last sample.
+    watchful: listen between the ticks too, for exact delays.
     at_each_end: called where the measured part begins, and where it ends.
     """
     rate = len(topics) / step_s
     warm_up, count = round(warm_up_s * rate), round((warm_up_s + seconds) * rate)
-    first, due_s, packets = _prepare(topics, step_s, count, qos)
+    first, due_s, packets = _prepare(topics, step_s, count, qos, together)
     processes, marks, heard, sent = (contender.process, contender.broker), [], [], 0
     with wire.connect(contender.port) as sensors, wire.connect(contender.port, "kfstream/estimate/#") as listener:
-        gc.disable()
         while (now_s := time.time()) < due_s[-1] + patience_s:
-            due = min(math.floor((now_s - due_s[0]) * rate) + 1, count)
-            if len(marks) < (sent >= warm_up) + (sent >= count):
+            due = int(due_s.searchsorted(now_s))
+            if len(marks) < (due > warm_up) + (sent == count and now_s >= due_s[warm_up] + seconds):
                 marks.append([sum(process.cpu_times()[:2]) for process in processes])
                 if at_each_end is not None:
                     at_each_end()
@@ -66,22 +78,24 @@ def drive(contender, topics, step_s, seconds, qos, *, warm_up_s=2.0, patience_s=
                     heard.append((_read(listener), time.time()))
             time.sleep(max(left_s, 0))
             heard.append((_read(listener), time.time()))
-        gc.enable()
     cpu_us = (np.diff(marks, axis=0)[0] if len(marks) == 2 else np.full(2, np.inf)) / (count - warm_up) * 1e6
     return Run((_answers(heard, topics, first, count) - due_s)[warm_up:], *cpu_us.tolist())
 
 
-def _prepare(topics, step_s, count, qos, lead_s=0.0):
+def _prepare(topics, step_s, count, qos, together, lead_s=0.0):
     """Return the first sample's number since the epoch, and each sample's time and packet."""
     streams, lead_s = len(topics), lead_s or 0.1 + 1.5e-6 * count
     first = math.ceil((time.time() + lead_s + step_s / 2) / step_s * streams)
+    first += -first % streams if together else 0
     numbers = first + np.arange(count)
-    due_s = (numbers // streams + (numbers % streams + 0.5) / streams - 0.5) * step_s
+    due_s = (numbers // streams + (0 if together else (numbers % streams + 0.5) / streams - 0.5)) * step_s
     values = tracker.samples(count // streams + 2, streams).reshape(-1, 2)[first % streams :][:count]
     rows = enumerate(zip(due_s.tolist(), *values.T.tolist(), strict=True), first)
     packets = [wire.publish(topics[number % streams], tracker.PAYLOAD % row, qos, number) for number, row in rows]
     late_s = time.time() - due_s[0]
-    return (first, due_s, packets) if late_s < 0 else _prepare(topics, step_s, count, qos, 1.5 * (lead_s + late_s))
+    if late_s > 0:
+        return _prepare(topics, step_s, count, qos, together, 1.5 * (lead_s + late_s))
+    return first, due_s, packets
 
 
 def _read(link):

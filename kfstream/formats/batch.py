@@ -1,5 +1,7 @@
 """Where the decoder gathers a batch's records and drops."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kfstream.config import GroupConfig
@@ -15,21 +17,42 @@ class GroupBatch:
         self.group = group.name
         self.width = max(len(source.fields) for source in group.sources)
         self.streams: list[str | SharedKey] = []
-        self.numbers: list[int] = []
-        """For each record: its message's number in the batch, source, time, arrival and flags."""
-        self.values: list[float] = []
+        self.sources: list[int] = []
+        self.times_ns: list[int] = []
+        self.arrivals_ns: list[int] = []
+        self.flags = bytearray()
+        self._values: list[float] = []
+        self._message = -1
         self._drops: dict[tuple[Reason, bool], Drop] = {}
         self._busy = busy
 
-    def begin(self) -> None:
-        """Call before the first record is added, so that groups with none cost nothing."""
-        if not self._drops:
-            self._busy.append(self)
+    def add(
+        self,
+        message: int,
+        target: str | SharedKey,
+        source: int,
+        time_ns: int,
+        arrival_ns: int,
+        flags: int,
+        values: Sequence[float],
+    ) -> None:
+        """message: its number in the batch. values: `width` of them."""
+        if not self.streams:
+            self._begin()
+        elif message == self._message:
+            self.flags[-1] |= CONTINUES
+        self._message = message
+        self.streams.append(target)
+        self.sources.append(source)
+        self.times_ns.append(time_ns)
+        self.arrivals_ns.append(arrival_ns)
+        self.flags.append(flags)
+        self._values += values
 
     def drop(self, reason: Reason, samples: int, topic: str, detail: str) -> None:
         """Count samples, keeping the first example for each reason. With no samples, it is only advice."""
         if not self.streams:
-            self.begin()
+            self._begin()
         key = reason, samples > 0
         if earlier := self._drops.get(key):
             self._drops[key] = Drop(self.group, reason, earlier.samples + samples, earlier.origin, earlier.detail)
@@ -41,13 +64,20 @@ class GroupBatch:
         return list(drops.values())
 
     def take_records(self) -> Records:
-        count = len(self.streams)
-        message, source, time_ns, received_ns, flags = (
-            np.fromiter(self.numbers, np.int64, 5 * count).reshape(count, 5).T.copy()
+        records = Records(
+            self.group,
+            self.streams,
+            np.array(self.sources, np.int64),
+            np.array(self.times_ns, np.int64),
+            np.array(self.arrivals_ns, np.int64),
+            np.array(self.flags, np.uint8),
+            np.array(self._values, np.float64).reshape(-1, self.width),
         )
-        if count > 1:
-            flags[:-1] += CONTINUES * (message[:-1] == message[1:])
-        values = np.fromiter(self.values, np.float64, self.width * count).reshape(count, self.width)
-        records = Records(self.group, self.streams, source, time_ns, received_ns, flags.astype(np.uint8), values)
-        self.streams, self.numbers, self.values = [], [], []
+        self.streams, self.sources, self.times_ns, self.arrivals_ns, self._values = [], [], [], [], []
+        self.flags.clear()
         return records
+
+    def _begin(self) -> None:
+        """Join the busy groups, so that those with nothing cost nothing."""
+        if not self._drops:
+            self._busy.append(self)

@@ -92,12 +92,7 @@ class SourceReader:
             return False
         if self._never_found:
             self._never_found.clear()
-        batch = self.batch
-        if not batch.streams:
-            batch.begin()
-        batch.streams.append(target)
-        batch.numbers += (number, self._index, time_ns, arrival_ns, flags)
-        batch.values += values + self._padding
+        self.batch.add(number, target, self._index, time_ns, arrival_ns, flags, values + self._padding)
         return True
 
     def read(self, parsed: Parsed, message: Message, target: Target, number: int, complete: bool = True) -> None:
@@ -181,14 +176,11 @@ class SourceReader:
                 return
             # A fault report often has no time. It must still end the hold.
             values, time_ns = [value if value == UNUSABLE else ABSENT for value in values], None
-        batch = self.batch
-        if not batch.streams:
-            batch.begin()
         flags = (RETAINED if retained else 0) | (0 if time_ns is None else STAMPED)
-        batch.streams.append(target)
-        batch.numbers += (number, self._index, arrival_ns if time_ns is None else time_ns, arrival_ns, flags)
-        batch.values += values
-        batch.values += self._padding
+        values += self._padding
+        self.batch.add(
+            number, target, self._index, arrival_ns if time_ns is None else time_ns, arrival_ns, flags, values
+        )
 
     def _bad_quality(self, record: Any, envelope: Any) -> Unusable | None:
         assert self._quality is not None

@@ -34,6 +34,8 @@ SAVE_S: Final = 3.0
 """How long a stop waits for a checkpoint. The journal covers one that is cut short."""
 RELOAD_SAVE_S: Final = 2.0
 SLOW_COMPILE_S: Final = 3.0
+YOUNG_OBJECTS: Final = 50_000
+"""More than a batch makes. With Python's default of 700, each large batch would be searched for cycles."""
 
 
 class Daemon:
@@ -143,6 +145,7 @@ class Daemon:
         compiling.result()
         # What exists by now stays for good. Each full collection would walk it all, and delay a step.
         gc.freeze()
+        gc.set_threshold(YOUNG_OBJECTS)
         await self._loop.work(self._durable.recover())
         self.runtime.decoder.take_requests()
         self.runtime.compiled = True

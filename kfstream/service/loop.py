@@ -86,8 +86,10 @@ class Loop:
             self._wake.clear()
             due_s = await self._turn()
             self._on_progress()
-            await self._gather(due_s)
-            await self._sleep_until(due_s)
+            if self._gather(due_s):
+                await _poll_sockets()
+            else:
+                await self._sleep_until(due_s)
         left = self._subscriber.queued
         while left > 0 and self._takeable():
             left -= await self._ingest()
@@ -219,21 +221,21 @@ class Loop:
         wait_s = min((due_ns - time.time_ns()) / 1e9, LONGEST_SLEEP_S)
         return max(time.monotonic() + wait_s, self._advanced_s + ADVANCE_GAP_S)
 
-    async def _gather(self, due_s: float) -> None:
-        """Let the next batch grow in the socket, unless other work is due or output waits to be sent."""
+    def _gather(self, due_s: float) -> bool:
+        """Let the next batch grow in the socket, unless other work is due or output waits. Tell whether it did."""
         now_s = time.monotonic()
-        if due_s > now_s and self._publisher.flushed and (pause_s := self._gathering.take_pause_s(now_s)):
-            # The whole event loop sleeps, or it would wake for every message and acknowledgement.
-            time.sleep(min(pause_s, due_s - now_s))  # noqa: ASYNC251
+        if due_s <= now_s or not self._publisher.flushed or not (pause_s := self._gathering.take_pause_s(now_s)):
+            return False
+        # The whole event loop sleeps, or it would wake for every message and acknowledgement.
+        time.sleep(min(pause_s, due_s - now_s))
+        return True
 
     async def _read_ahead(self) -> None:
         """Read what the socket holds. A flood is then seen here, where it can be cut fairly, and not at the broker."""
         until_s, queued = time.monotonic() + 2 * BREATH_S, -1
         while self._subscriber.queued > queued and time.monotonic() < until_s:
             queued = self._subscriber.queued
-            # The first pass of the event loop finds the socket readable, and the second comes after the read.
-            await asyncio.sleep(0)
-            await asyncio.sleep(0)
+            await _poll_sockets()
 
     async def _breathe(self) -> None:
         if time.monotonic() > self.stop_by_s:
@@ -254,6 +256,12 @@ class Loop:
                 await self._wake.wait()
             finally:
                 timer.cancel()
+
+
+async def _poll_sockets() -> None:
+    # The first pass of the event loop finds a socket readable, and the second comes after the read.
+    await asyncio.sleep(0)
+    await asyncio.sleep(0)
 
 
 def _parts(messages: list[Message]) -> Iterator[list[Message]]:
