@@ -30,7 +30,7 @@ def diagnose(model: GroupModel) -> list[str]:
     warnings = [f"nothing in the model uses `{name}`." for name in model.form.unused]
     warnings += _about_start(model)
     if not model.linear.finite:
-        start = ", ".join(f"{name} = {value:g}" for name, value in zip(model.states, model.linear.x, strict=False))
+        start = ", ".join(f"{name} = {value:g}" for name, value in zip(model.states, model.linear.x0, strict=False))
         advice = "If a state is the cause, the filter will diverge at every step: set its `initial`."
         return [
             f"the model has no finite value at its initial point ({start}), and was not checked. {advice}",
