@@ -15,6 +15,7 @@ PATIENCE: Final = 5
 """Once the gate has refused this many of a measurement's samples in a row, the next step takes the change as real."""
 _STEPS_TO_TRUST = 10
 _NEWTON_STEPS = 8
+_WIDENING, _MOST_WIDENING = 1e4, 1e16
 
 
 @kernel
@@ -198,6 +199,9 @@ def _loosen(f: Filter, everything: bool) -> None:
             seen |= f.C[j, i] != 0.0
         if everything and not seen:
             f.x[i] = f.x0[i]
+            # Forgetting has not helped, so the prior itself is too narrow, as it is for a counter's rate.
+            if f.progress[0].resets > 0 and not f.nonlinear:
+                variance += min(_WIDENING * P[i, i], _MOST_WIDENING * f.P0[i, i])
         for k in range(f.n):
             P[i, k] = P[k, i] = 0.0
         P[i, i] = variance

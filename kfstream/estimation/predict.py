@@ -30,7 +30,7 @@ def predict(f: Filter) -> None:
     if not f.nonlinear:
         _predict_linear(f)
     elif f.steps > MAX_NONLINEAR_GAP:
-        _give_up_gap(f)
+        _cross_long_gap(f)
     else:
         for left in range(f.steps, 0, -1):
             f.t_from = f.t - left * f.dt
@@ -168,11 +168,21 @@ def _propagate(f: Filter, A: FloatArray, Qu: FloatArray, Qd: FloatArray) -> None
 
 
 @kernel
+def _cross_long_gap(f: Filter) -> None:
+    """Constants only gather noise, so least squares goes on. Any other nonlinear model starts again."""
+    f.t_from = f.t - f.steps * f.dt
+    run(f.linearise_transition)
+    for i in range(f.n):
+        if not f.constant[i]:
+            _give_up_gap(f)
+            return
+    for i in range(f.n):
+        f.Qd[i] *= f.steps
+    _move(f, f.A, f.Qu, f.Qd)
+
+
+@kernel
 def _give_up_gap(f: Filter) -> None:
-    if f.nonlinear:
-        # Q is the scratch of whichever stream came last, so make it this one's.
-        f.t_from = f.t - f.steps * f.dt
-        run(f.linearise_transition)
     P = f.squares[0]
     expand(f.U, f.D, P)
     for i in range(f.n):

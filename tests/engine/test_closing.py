@@ -1,5 +1,6 @@
 """When steps close, and the status that they have."""
 
+import numpy as np
 import pytest
 
 from tests.support.feed import Feed, level, pair
@@ -82,6 +83,17 @@ def test_the_next_sample_predicts_across_a_gap_of_weeks():
     assert feed.row(gap).state == pytest.approx([1 + prior / (prior + 0.09)], rel=1e-9)
     assert len(feed.rows) == 8
     assert not feed.findings()
+
+
+def test_least_squares_goes_on_across_gaps_that_reset_other_models():
+    model = "{inputs: [z], states: {a: {rate: 0, initial_std: 1e8}, b: {rate: 0, initial_std: 1e8}},"
+    model += " measurements: {value: {equals: a + b*z, sensor_std: 1}}}"
+    feed = Feed(level("publish: samples,", clock="data", model=model, field="y, z: z"))
+    z, y = [1001, 1004, 1002, 1009, 1005], [3.1, 8.8, 5.2, 19.3, 10.7]
+    for day in range(5):
+        feed.send("a", day * 86400, y=y[day], z=z[day])
+    assert feed.finish().rows[-1].state == pytest.approx(np.polyfit(z, y, 1)[::-1])
+    assert feed.resets == []
 
 
 def test_a_slow_sensor_is_not_stale_once_its_pace_is_known():

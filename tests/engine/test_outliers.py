@@ -44,6 +44,13 @@ def test_a_ramp_that_the_model_cannot_follow_is_caught_at_the_second_reset():
     assert len(feed.resets) == 2
 
 
+@pytest.mark.parametrize("rate", [1e4, 1e6])
+def test_a_rate_far_beyond_the_prior_is_caught(rate):
+    feed = run(level(model=TREND), [y + rate * t for t, y in enumerate(noise(40))])
+    assert feed.rows[-1].state == pytest.approx([39 * rate, rate], abs=0.3)
+    assert feed.dropped["outlier"] <= 15
+
+
 @pytest.mark.parametrize("first", [4000, -1e9, 1e99])
 @pytest.mark.parametrize("model", [TREND, "{preset: level, process_std: 0.001, sensor_std: 0.1}"])
 def test_a_bad_first_sample_is_gone_within_ten(first, model):
