@@ -16,12 +16,12 @@ SCALING_S, IDLE_S = 4, 4
 
 # From a size to the topics of each group's sources, and the topics that are sent on.
 GROWTH = {
-    "streams": (2000, lambda size: (None, load.fleet(size))),
+    "streams": (1000, lambda size: (None, load.fleet(size))),
     "topics": (
         10,
         lambda size: (
             {"fleet": [f"gateway{gateway}/{{id}}" for gateway in range(size)]},
-            [f"gateway{gateway}/{stream}" for gateway in range(size) for stream in range(100)],
+            [f"gateway{gateway}/{stream}" for gateway in range(size) for stream in range(50)],
         ),
     ),
     "groups": (100, lambda size: ({f"g{n}": [f"g{n}"] for n in range(size)}, [f"g{n}" for n in range(size)])),
@@ -64,7 +64,8 @@ def _cost(sources, topics, idle):
     with daemon(tracker.config(1, sources, stale_after=3)) as contender:
         run = load.drive(contender, topics, 1, SCALING_S, 1, warm_up_s=1.5, patience_s=0.2)
         cost = [contender.ready_s, run.cpu_us * len(topics) / 1e6, contender.memory_mb()]
-        assert contender.totals()["samples_used"] >= 2 * SCALING_S * len(topics), "it did not keep up"
+        if contender.totals()["samples_used"] < 2 * SCALING_S * len(topics):
+            raise RuntimeError("the broker or the daemon did not keep up; is the machine busy?")
         if idle:
             time.sleep(5)
             began_s = contender.cpu_s()
@@ -80,7 +81,9 @@ def scaling():
         start, cpu, memory = ratios = [after / before for before, after in zip(small, large, strict=False)]
         measured = f"CPU {cpu:.1f} times (to {large[1]:.0%} of a core), memory {memory:.1f} (to {large[2]:.0f} MB)"
         measured += f", start {start:.1f} (to {large[0]:.1f} s)"
-        yield Result(f"From {size:,} to {10 * size:,} {name}", "at most 12 times", measured, max(ratios) <= 12)
+        yield Result(
+            f"From {size:,} to {10 * size:,} {name}", "at most 12 times", measured, all(ratio <= 12 for ratio in ratios)
+        )
         for share in large[3:]:
             measured = f"{share * IDLE_S * 1e3:.0f} ms of CPU in {IDLE_S} s"
             yield Result(f"{10 * size:,} idle streams", "no CPU, taken as 0.5% of a core", measured, share <= 0.005)

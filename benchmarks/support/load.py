@@ -4,6 +4,7 @@ Packets are made before the run and read after it, so that during it this proces
 """
 
 import contextlib
+import gc
 import math
 import select
 import socket
@@ -61,10 +62,11 @@ def drive(
     warm_up, count = round(warm_up_s * rate), round((warm_up_s + seconds) * rate)
     first, due_s, packets = _prepare(topics, step_s, count, qos, together)
     processes, marks, heard, sent = (contender.process, contender.broker), [], [], 0
+    gc.freeze()  # Or a collection would walk the packets, and hold the sensors up.
     with wire.connect(contender.port) as sensors, wire.connect(contender.port, "kfstream/estimate/#") as listener:
         while (now_s := time.time()) < due_s[-1] + patience_s:
             due = int(due_s.searchsorted(now_s))
-            if len(marks) < (due > warm_up) + (sent == count and now_s >= due_s[warm_up] + seconds):
+            if len(marks) < (due > warm_up) + bool(sent == count and now_s >= due_s[warm_up] + seconds):
                 marks.append([sum(process.cpu_times()[:2]) for process in processes])
                 if at_each_end is not None:
                     at_each_end()
