@@ -1,6 +1,7 @@
 """The SQLite file that holds the streams' snapshots and the journal of what has happened since."""
 
 import contextlib
+import os
 import sqlite3
 import time
 import zlib
@@ -62,6 +63,7 @@ class Store:
         """Bytes on disk, as of the latest commit."""
         self._sync = sync
         self._connection: sqlite3.Connection | None = None
+        self._inode = 0
 
     def progress(self) -> tuple[int, int, bytes | None]:
         """Return the checkpoint's position, the delivered position, and the decoder's snapshot."""
@@ -104,6 +106,7 @@ class Store:
 
     def commit(self, transaction: Transaction) -> None:
         with self._open() as database, database:
+            self._check_in_place()
             database.execute("BEGIN")
             if transaction.journal is not None:
                 position, entries = transaction.journal
@@ -173,6 +176,7 @@ class Store:
                 self._create()
             with self.path.open("rb") as file:
                 header = file.read(100)
+                self._inode = os.fstat(file.fileno()).st_ino
         except OSError as error:
             raise StoreError(error.strerror) from None
         # Read by hand first, because SQLite may write to a file that it has only been asked to read.
@@ -205,6 +209,17 @@ class Store:
             database.execute(f"PRAGMA synchronous = {'FULL' if self._sync else 'OFF'}")
             database.executescript(_SCHEMA)
         draft.replace(self.path)
+
+    def _check_in_place(self) -> None:
+        """SQLite would go on writing to a deleted file, and report success."""
+        try:
+            if self.path.stat().st_ino == self._inode:
+                return
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            raise StoreError(error.strerror) from None
+        raise StoreError("it was deleted, moved or replaced while in use")
 
     def _check_format(self, version: int) -> None:
         if version > FORMAT:

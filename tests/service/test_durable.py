@@ -213,6 +213,18 @@ def test_damage_found_while_running_is_set_aside_and_every_stream_is_saved_afres
     assert list(saved.glob("damaged-*/state.db"))
 
 
+def test_a_store_that_is_taken_away_while_in_use_is_not_reported_as_working(saved, caplog):
+    with Node(CONFIG, saved) as node:
+        (saved / "state.db").rename(saved / "elsewhere")
+        node.ingest(samples([20], tanks=1))
+        node.save()
+        assert node.runtime.condition.store_ok is False
+        assert "deleted, moved or replaced" in caplog.text
+        (saved / "elsewhere").rename(saved / "state.db")
+        node.save()
+        assert node.runtime.condition.store_ok
+
+
 def test_a_state_dir_that_is_a_file_is_refused(tmp_path):
     (tmp_path / "state").touch()
     with pytest.raises(UserError, match="is a file"), locked(tmp_path / "state"):
