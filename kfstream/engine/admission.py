@@ -58,7 +58,7 @@ def _place(g: Machine, row: int, channel: int, time_ns: int, received_ns: int, f
     if rules.wall:
         if time_ns - received_ns > MAX_LEAD_NS:
             return _FUTURE
-        if time_ns < UNSET_CLOCK_NS <= received_ns:
+        if time_ns < UNSET_CLOCK_NS <= stream.newest_ns:
             return _LATE
         follow_host_clock(g, row, received_ns)
     standing = is_input and flags & (RETAINED | SEED) != 0

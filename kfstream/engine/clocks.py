@@ -12,7 +12,7 @@ from kfstream.estimation.jit import kernel
 
 MAX_LEAD_NS: Final = MINUTE
 UNSET_CLOCK_NS: Final = 3652 * DAY
-"""1980. By the wall clock, nothing before it is a real time."""
+"""1980. In a stream that has had later times, one before it is from a clock that has not been set."""
 
 _STRAYS_TO_GO_BACK = 3
 _SAMPLES_TO_TRUST_JUMP = 100

@@ -47,7 +47,7 @@ SENSOR: Final = np.dtype(
         ("heard_at", "i8"),  # accepted or refused
         ("gap", "i8"),
         ("refused_since", "i8"),
-        ("lean", "f8"),  # a running mean of the accepted innovations
+        ("lean", "f8"),  # a running mean of the accepted innovations, or the latest if that was refused
         ("streak", "i4"),  # samples refused in the steps since one was accepted
         ("gated", "?"),  # it has had its first sample
         ("seeding", "?"),  # its next sample starts a state

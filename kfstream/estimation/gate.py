@@ -30,7 +30,7 @@ def admit_samples(f: Filter) -> None:
     _screen(f)
     if progress.unseeded:
         _seed_states(f)
-    refused = False
+    accepted = refused = False
     for j in range(f.m):
         if _refused(f, j) and f.sensors[j].streak >= PATIENCE and not is_contradicted(f, j):
             _give_way(f, j)
@@ -38,16 +38,17 @@ def admit_samples(f: Filter) -> None:
         sensor = f.sensors[j]
         if f.used[j] > 0:
             note_agreement(f, j)
+            accepted = True
             sensor.streak = 0
             sensor.gated = f.gain != OPEN_LOOP
         elif _refused(f, j):
             if sensor.streak == 0:
                 sensor.refused_since = progress.ticks
             refused |= sensor.streak + 1 < PATIENCE
-            sensor.heard_at = progress.ticks
+            sensor.heard_at, sensor.lean = progress.ticks, f.e[j]
             for k in range(f.sample_count):
                 sensor.streak = min(sensor.streak + (f.sample_of[k] == j), PATIENCE)
-    if not refused and progress.trust < _STEPS_TO_TRUST:
+    if accepted and not refused and progress.trust < _STEPS_TO_TRUST:
         progress.trust += 1
         if progress.trust == _STEPS_TO_TRUST:
             progress.doubt = 0
@@ -147,13 +148,13 @@ def _give_way(f: Filter, j: int) -> None:
     """Move the states that measurement j sees to where it says they are, and leave their rates alone.
 
     If the gate has to give way again before it has regained trust, the rates were wrong too, and the filter
-    forgets how well it knew them; the third time, the constant states as well.
+    forgets how well it knew them; the third time, or at once if it has no rates, the constant states as well.
     """
     complete_prediction(f)
     progress = f.progress[0]
     if f.reset != GAVE_WAY:
         if progress.doubt > 0:
-            _loosen(f, progress.doubt == FULL_DOUBT)
+            _loosen(f, progress.doubt == FULL_DOUBT or not _has_hidden_rate(f))
         progress.doubt = min(progress.doubt + 1, FULL_DOUBT)
         note_reset(f, GAVE_WAY)
     f.spent[j] = True
@@ -186,6 +187,23 @@ def _aim(f: Filter, j: int) -> None:
 
 
 @kernel
+def _is_seen(f: Filter, i: int) -> bool:
+    seen = False
+    for j in range(f.m):
+        seen |= f.C[j, i] != 0.0
+    return seen
+
+
+@kernel
+def _has_hidden_rate(f: Filter) -> bool:
+    """Return whether some state is neither measured nor constant."""
+    found = False
+    for i in range(f.n):
+        found |= not (f.constant[i] or _is_seen(f, i))
+    return found
+
+
+@kernel
 def _loosen(f: Filter, everything: bool) -> None:
     P = f.squares[0]
     expand(f.U, f.D, P)
@@ -194,10 +212,7 @@ def _loosen(f: Filter, everything: bool) -> None:
             continue
         strayed = shortest(f.x[i] - f.x0[i], f.state_period[i])
         variance = P[i, i] + f.P0[i, i] + strayed * strayed
-        seen = False
-        for j in range(f.m):
-            seen |= f.C[j, i] != 0.0
-        if everything and not seen:
+        if everything and not _is_seen(f, i):
             f.x[i] = f.x0[i]
             # Forgetting has not helped, so the prior itself is too narrow, as it is for a counter's rate.
             if f.progress[0].resets > 0 and not f.nonlinear:

@@ -22,7 +22,8 @@ def note_agreement(f: Filter, j: int) -> None:
     sensor, ticks = f.sensors[j], f.progress[0].ticks
     sensor.gap = ticks - sensor.accepted_at
     sensor.accepted_at = sensor.heard_at = ticks
-    sensor.lean = sensor.lean + _LEAN_WEIGHT * (f.e[j] - sensor.lean) if sensor.gated else 0.0
+    lean = sensor.lean if sensor.streak == 0 else 0.0
+    sensor.lean = lean + _LEAN_WEIGHT * (f.e[j] - lean) if sensor.gated else 0.0
 
 
 @kernel
@@ -73,7 +74,8 @@ def aim_past_witnesses(f: Filter, j: int, weights: FloatArray, heed: bool) -> bo
 def _is_witness(f: Filter, k: int, j: int, weights: FloatArray) -> bool:
     """Return whether measurement k still reports, and has agreed with the estimate since j ceased to.
 
-    It stays a witness while it is refused itself, or a real change would hand the estimate to the faulty sensor.
+    It stays a witness while it is refused itself, or a real change would hand the estimate to the faulty sensor;
+    but not if it is refused for saying what j says.
     """
     other = f.sensors[k]
     alive = f.progress[0].ticks - other.heard_at <= max(_LEAST_WITNESS_TICKS, 3 * other.gap)

@@ -26,12 +26,16 @@ def test_a_wrong_timestamp_is_dropped_with_its_likely_cause(stamp, reason, advic
     assert any(advice in drop.detail for drop in feed.drops)
 
 
-def test_a_device_that_boots_in_1970_starts_when_its_clock_is_set():
-    feed = Feed(level())
+@pytest.mark.parametrize("model", ["auto", "{preset: trend, process_std: 0.01, sensor_std: 0.1}"])
+def test_a_device_that_boots_in_1970_is_followed_when_its_clock_is_set(model):
+    feed = Feed(level(model=model))
     for t in range(5):
         feed.send("a", t - T0, at=t, y=1)
     run(feed, range(5, 10))
-    assert feed.times == list(range(5, 10))
+    assert feed.times[-5:] == list(range(5, 10))
+    assert len(feed.rows) <= 5 + 101 + 5
+    assert (feed.rows[-1].at, feed.rows[-1].state) == (9, pytest.approx([1, 0], abs=1e-3))
+    assert feed.rows[-1].std[0] < 0.5
 
 
 def test_one_sample_from_half_a_minute_ahead_closes_no_steps():

@@ -164,3 +164,21 @@ def test_an_unusable_value_ends_a_hold():
     feed = run(level(field="{path: y, hold: 1h}"), [1, None, None, "unavailable"])
     feed.wait_until(6)
     assert [row.status for row in feed.rows] == ["warming"] * 3 + ["coasting"] * 3
+
+
+def test_a_slow_sensor_that_comes_to_agree_with_a_refused_one_ends_its_veto():
+    feed = Feed(pair(second="await: false,"))
+    for t, y in enumerate(noise(200, 0.3)):
+        feed.send("a", t, y=y + 20 * (t >= 100))
+        if t % 10 == 2:
+            feed.send("b", t, y=20 * (t > 105))
+    assert abs(feed.row(111).state[0]) < 1
+    assert feed.row(114).state == pytest.approx([20], abs=1)
+
+
+def test_a_jump_in_an_unknown_load_is_caught_at_the_second_reset():
+    model = "{states: {x: {rate: load}, load: {rate: 0, process_std: 0.001, initial: 0, initial_std: 0.1}},"
+    model += " measurements: {value: {equals: x, sensor_std: 0.1}}}"
+    feed = run(level(model=model), [y + 2 * max(t - 100, 0) for t, y in enumerate(noise(140))])
+    assert feed.rows[-1].state == pytest.approx([78, 2], abs=0.2)
+    assert len(feed.resets) <= 3
