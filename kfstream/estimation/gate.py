@@ -9,7 +9,7 @@ from kfstream.estimation.factored import confine, expand, factor, shortest
 from kfstream.estimation.jit import kernel
 from kfstream.estimation.predict import FULL_DOUBT, complete_prediction, note_reset
 from kfstream.estimation.smoother import cut_link
-from kfstream.estimation.witnesses import aim_past_witnesses, is_contradicted, note_agreement
+from kfstream.estimation.witnesses import aim_past_witnesses, is_contradicted, leans, note_agreement
 
 PATIENCE: Final = 5
 """Once the gate has refused this many of a measurement's samples in a row, the next step takes the change as real."""
@@ -41,6 +41,9 @@ def admit_samples(f: Filter) -> None:
             accepted = True
             sensor.streak = 0
             sensor.gated = f.gain != OPEN_LOOP
+            # Noise that is learnt widens the gate, so passing it does not show that the estimate has come right.
+            if progress.doubt > 0 and leans(f, j):
+                progress.trust = 0
         elif _refused(f, j):
             if sensor.streak == 0:
                 sensor.refused_since = progress.ticks

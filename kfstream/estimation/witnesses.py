@@ -27,6 +27,12 @@ def note_agreement(f: Filter, j: int) -> None:
 
 
 @kernel
+def leans(f: Filter, j: int) -> bool:
+    """Return whether measurement j's latest innovations are clearly to one side."""
+    return bool(abs(f.sensors[j].lean) > _CLEAR_LEAN * math.sqrt(f.spread[j] + f.R[j, j]))
+
+
+@kernel
 def is_contradicted(f: Filter, j: int) -> bool:
     """Return whether no change that the model allows could move measurement j and leave the witnesses as they are."""
     doubt = f.variance
@@ -83,8 +89,7 @@ def _is_witness(f: Filter, k: int, j: int, weights: FloatArray) -> bool:
         return False
     # A coarse sensor passes the gate even after a real change, but its innovations lean that way.
     claimed = f.e[j] * _inner(f.C[k], f.C[j], weights) / _inner(f.C[j], f.C[j], weights)
-    clear = abs(other.lean) > _CLEAR_LEAN * math.sqrt(f.spread[k] + f.R[k, k])
-    return not (clear and abs(other.lean - claimed) < abs(other.lean))
+    return not (leans(f, k) and abs(other.lean - claimed) < abs(other.lean))
 
 
 @kernel
