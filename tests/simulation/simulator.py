@@ -11,9 +11,6 @@ from kfstream.service.store import StoreError
 from tests.simulation.world import ROOMS, World
 from tests.support.durable import Node, estimates, exhaust
 
-LONGEST_RECOVERY = 200
-"""Steps of clean data. Nearly every seed needs fewer than 40."""
-
 
 def simulate(seed, folder):
     """Raise an AssertionError if a promise is broken. Return counts of what happened."""
@@ -23,12 +20,7 @@ def simulate(seed, folder):
     if not world.clock_went_far_back:
         check_times_rise(unbroken.heard)
     check_covariances(published)
-    try:
-        check_recovery(world, published)
-    except AssertionError:
-        # A constant state that a bad first sample has spoilt is given up only at the third reset.
-        longer = World(seed, LONGEST_RECOVERY)
-        check_recovery(longer, estimates(run_unbroken(longer).heard))
+    check_recovery(world, published)
     run = BrokenRun(world, folder, random.Random(f"faults {seed}"))
     with run.finish() as survivor:
         for kind in ("estimate", "revised"):

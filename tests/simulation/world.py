@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 SECOND = 10**9
 START_S = 1_750_000_000
+CALM_STEPS = 40
 ROOMS = ("a/1", "a/2", "b/1")
 
 _ROOM = """
@@ -57,7 +58,7 @@ class Step(NamedTuple):
 class World:
     """A stretch of trouble, and then a calm one in which every stream must come right."""
 
-    def __init__(self, seed, calm_steps=40):
+    def __init__(self, seed):
         self._random = random.Random(seed)
         self.clock = self._random.choice(["wall", "wall", "data"])
         self._groups = [(f"g{index}", kind) for index, kind in enumerate(self._random.sample(list(_GROUPS), 2))]
@@ -81,7 +82,7 @@ class World:
         self._host_offset_s = 0.0
         self._silent_until = dict.fromkeys(ROOMS, 0)
         self.troubled_steps = len(self.steps)
-        for second in range(troubled, troubled + calm_steps):
+        for second in range(troubled, troubled + CALM_STEPS):
             self._pass_second(second, calm=True)
         self.end_s = START_S + second
         self.final_groups = self._groups
