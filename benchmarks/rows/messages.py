@@ -44,7 +44,7 @@ def qos1():
     return _cpu("The same at QoS 1, durable", 1, 3)
 
 
-def _highest_rate(name, held=20_000, failed=320_000):
+def _highest_rate(name, held=10_000, failed=200_000):
     """Bisect to within 5%. Return 0 if not even the lowest rate tried is held."""
     best = 0
     while failed > 1.05 * held:
