@@ -1,12 +1,15 @@
 """The least that a client can do: it answers each sample with as many bytes as an estimate has. Takes PORT and QOS."""
 
 import sys
+import time
 
 import mqtt5
 
 from benchmarks.support import wire
 
 ESTIMATE = b"e" * 275
+CROWD = 20
+"""After this many samples at once it lets more gather. Waking for each would take the cores from the broker."""
 
 
 def main(port, qos):
@@ -18,6 +21,8 @@ def main(port, qos):
         if qos:
             answers += [mqtt5.PubAckPacket(sample.packet_id).write() for sample in samples]
         link.sendall(b"".join(answers))
+        if len(samples) >= CROWD:
+            time.sleep(0.002)
 
 
 if __name__ == "__main__":

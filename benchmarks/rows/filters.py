@@ -1,4 +1,7 @@
-"""The filter with no messages around it, beside other libraries. Each must end at the same state."""
+"""The filter with no messages around it, beside other libraries.
+
+A contender is a function to time, and the number of steps that one call of it takes.
+"""
 
 import numpy as np
 
@@ -15,11 +18,16 @@ from kfstream.records import STAMPED, Records
 STREAMS = 10_000
 WARM_UP_STEPS = 220
 """Enough to fill the health windows."""
-TIMED_STEPS, REPEATS = 20, 3
+TIMED_STEPS, REPEATS = 8, 10
 SERIES_STEPS = 200_000
 
 
-def _engine_us(gain):
+def _step_us(*contenders):
+    works, steps = zip(*contenders, strict=True)
+    return (np.array(cpu_seconds(works, REPEATS)) / steps * 1e6).tolist()
+
+
+def _engine(gain):
     config = config_from_data(tracker.config(1, gain=gain))
     engine, names = Engine(config, build_models(config)), [f"fleet/{number}" for number in range(STREAMS)]
     source, flags = np.zeros(STREAMS, np.int64), np.full(STREAMS, STAMPED, np.uint8)
@@ -33,24 +41,39 @@ def _engine_us(gain):
                 pass
 
     run(WARM_UP_STEPS)
-    seconds = cpu_seconds(run, REPEATS)
-    assert engine.totals()["fleet"].steps == STREAMS * (WARM_UP_STEPS + REPEATS * TIMED_STEPS)
-    return seconds / (STREAMS * TIMED_STEPS) * 1e6
+    assert engine.totals()["fleet"].steps == STREAMS * WARM_UP_STEPS
+    return run, STREAMS * TIMED_STEPS
 
 
-def _series_us(run):
-    """run: takes the samples, and returns the states."""
+def _series(run):
+    """run: takes the samples, and returns the states. It must end where kfstream's full recursion does."""
     samples = tracker.samples(SERIES_STEPS)[:, 0]
-    np.testing.assert_allclose(run(samples)[-1], _own_series("kalman")(samples)[-1], rtol=1e-4, atol=1e-4)
-    return cpu_seconds(lambda: run(samples)) / SERIES_STEPS * 1e6
+    expected = Estimator.from_model(tracker.MODEL, 1).filter(samples).state
+    np.testing.assert_allclose(run(samples)[-1], expected[-1], rtol=1e-4, atol=1e-4)
+    return lambda: run(samples), SERIES_STEPS
 
 
 def _own_series(gain):
     estimator = Estimator.from_model(tracker.MODEL, 1, gain=gain)
-    return lambda samples: estimator.filter(samples).state
+    return _series(lambda samples: estimator.filter(samples).state)
 
 
-def _filterpy_us():
+def _statsmodels(**options):
+    from benchmarks.peers.batch import filter_series
+
+    return _series(lambda samples: filter_series(samples, **options).filtered_state.T)
+
+
+def _jax():
+    import jax
+    from kalman_py import KalmanFilter
+
+    jax.config.update("jax_enable_x64", True)
+    kalman = KalmanFilter(A, C, Q, R, np.zeros(4), P0)
+    return _series(lambda samples: np.asarray(kalman.filter(samples, backend="jax").means))
+
+
+def _filterpy():
     from benchmarks.peers.script import new_filter
 
     filters, samples = [new_filter() for _ in range(STREAMS)], list(tracker.samples(1, STREAMS)[0])
@@ -60,10 +83,10 @@ def _filterpy_us():
             kalman.predict()
             kalman.update(sample)
 
-    return cpu_seconds(run) / STREAMS * 1e6
+    return run, STREAMS
 
 
-def _simdkalman_us():
+def _simdkalman():
     from simdkalman.primitives import predict, update
 
     rounds = tracker.samples(TIMED_STEPS, STREAMS)[..., None]
@@ -73,58 +96,35 @@ def _simdkalman_us():
         for samples in rounds:
             x, P = update(*predict(x, P, A, Q), C, R, samples)
 
-    return cpu_seconds(run, REPEATS) / (STREAMS * TIMED_STEPS) * 1e6
+    return run, STREAMS * TIMED_STEPS
 
 
 def step():
     """One step of the filter, alone and in the engine."""
-    peers = {"filterpy": (_filterpy_us(), 50), "simdkalman": (_simdkalman_us(), 4)}
+    alone, engine, filterpy, simdkalman = _step_us(_own_series("kalman"), _engine("kalman"), _filterpy(), _simdkalman())
     for measure, ours in (
-        ("Filter step alone, with its gate, along one series", _series_us(_own_series("kalman"))),
-        (f"Step of the whole engine, with time grid and health, over {STREAMS:,} streams", _engine_us("kalman")),
+        ("Filter step alone, with its gate, along one series", alone),
+        (f"Whole engine, with time grid and health, over {STREAMS:,} streams", engine),
     ):
-        reach = ", ".join(f"{times} times {name}" for name, (_, times) in peers.items())
-        ratios = ", ".join(f"{theirs / ours:.1f} times {name} ({theirs:.2f})" for name, (theirs, _) in peers.items())
-        met = all(theirs / ours >= times for theirs, times in peers.values())
-        yield Result(measure, reach, f"{ours:.2f} µs: {ratios}", met)
+        for name, theirs, reach in (("filterpy", filterpy, 50), ("simdkalman", simdkalman, 4)):
+            measured = f"{theirs / ours:.1f} times: {ours:.2f} µs against {theirs:.2f}"
+            yield Result(measure, f"{reach} times {name}", measured, theirs / ours >= reach)
 
 
 def steady():
     """`gain: steady` beside the full recursion."""
-    for where, measure_us in (
-        ("the step alone", lambda gain: _series_us(_own_series(gain))),
-        ("the engine", _engine_us),
-    ):
-        full, ours = measure_us("kalman"), measure_us("steady")
+    for where, contender in (("the step alone", _own_series), ("the whole engine", _engine)):
+        full, ours = _step_us(contender("kalman"), contender("steady"))
         measured = f"{full / ours:.2f} times less: {ours:.2f} µs against {full:.2f}"
         yield Result(f"Steady gain, {where}", "clearly cheaper, taken as 1.25 times", measured, full / ours >= 1.25)
 
 
 def series():
     """One long series, arrays in and out."""
-    from benchmarks.peers.batch import filter_series
-
-    usual = _series_us(lambda samples: filter_series(samples).filtered_state.T)
-    full = _series_us(lambda samples: filter_series(samples, tolerance=0).filtered_state.T)
-    ours = {gain: _series_us(_own_series(gain)) for gain in ("kalman", "steady")}
-    for gain, own in ours.items():
-        measured = f"{usual / own:.1f} times: {own:.2f} µs a step against {usual:.2f}"
-        if gain == "kalman":
-            measured += f"; {full / own:.1f} times its full recursion ({full:.2f})"
-        yield Result(f"One long series, `gain: {gain}`", "5 times statsmodels", measured, usual / own >= 5)
-    try:
-        theirs = _series_us(_jax_series())
-    except ImportError as error:
-        measured = f"not run: {error}"
-    else:
-        measured = f"{theirs:.2f} µs a step, which is {theirs / ours['kalman']:.1f} times that of `gain: kalman`"
-    yield Result("The same by kalman-py on JAX", "", measured)
-
-
-def _jax_series():
-    import jax
-    from kalman_py import KalmanFilter
-
-    jax.config.update("jax_enable_x64", True)
-    kalman = KalmanFilter(A, C, Q, R, np.zeros(4), P0)
-    return lambda samples: np.asarray(kalman.filter(samples, backend="jax").means)
+    contenders = _own_series("kalman"), _own_series("steady"), _statsmodels(), _statsmodels(tolerance=0), _jax()
+    kalman, steady, usual, full, jax = _step_us(*contenders)
+    for gain, ours in (("kalman", kalman), ("steady", steady)):
+        measured = f"{usual / ours:.1f} times: {ours:.2f} µs a step against {usual:.2f}"
+        yield Result(f"One long series, `gain: {gain}`", "5 times statsmodels", measured, usual / ours >= 5)
+    for name, theirs in (("statsmodels held to the full recursion", full), ("kalman-py on JAX", jax)):
+        yield Result(f"`gain: kalman` beside {name}", "", f"{theirs / kalman:.1f} times: against {theirs:.2f} µs")

@@ -25,7 +25,7 @@ def measure(source, payload):
     messages = [(f"plant/d{device}/data", payload.encode(), NOW_NS, False) for device in range(2000)]
     assert len(decoder.decode(messages).records[0].streams) == len(messages)
     works = (lambda: decoder.decode(messages), lambda: [json.loads(message[1]) for message in messages])
-    return [cpu_seconds(work, 30) / len(messages) * 1e6 for work in works]
+    return [seconds / len(messages) * 1e6 for seconds in cpu_seconds(works, 30)]
 
 
 if __name__ == "__main__":

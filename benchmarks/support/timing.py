@@ -13,15 +13,15 @@ class Usage(NamedTuple):
     peak_mb: float
 
 
-def cpu_seconds(work, repeats=5):
-    """Return the least CPU time of several calls, which is that of the one least disturbed."""
+def cpu_seconds(works, repeats):
+    """Return each work's least CPU time. They take turns, so that a slow spell of the machine is shared."""
 
-    def once():
+    def once(work):
         began = time.process_time()
         work()
         return time.process_time() - began
 
-    return min(once() for _ in range(repeats))
+    return list(map(min, zip(*([once(work) for work in works] for _ in range(repeats)), strict=True)))
 
 
 def megabytes(max_rss):
