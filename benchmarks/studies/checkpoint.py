@@ -51,7 +51,7 @@ def main():
             pauses = checkpoint(node)
             size = node.runtime.condition.store_bytes / 2**20
             print(f"{streams:,} streams: {len(pauses)} slices, the longest {1e3 * max(pauses):.0f} ms of CPU,", end=" ")
-            print(f"{sum(pauses):.1f} s in all; a store of {size:.0f} MB")
+            print(f"{sum(pauses):.1f} s in all; a store of {size:.0f} MiB")
             began = time.process_time()
             node.reload(json.dumps(CONFIG | {"models": {"tracker": tracker.MODEL | {"R": 500}}}))
             print(f"reload with new noise: {time.process_time() - began:.1f} s of CPU")
