@@ -1,6 +1,7 @@
 import json
 import time
 
+import pytest
 from confluent_kafka import TopicPartition, murmur2
 
 from tests.kafka.rig import T0, TANKS, by_stream, fetch
@@ -175,3 +176,17 @@ def test_a_reload_retunes_streams_and_a_bad_file_changes_nothing(rig):
     before, after = estimates.json()[-2:]
     # A filter that had started afresh would be as unsure as its sensor.
     assert before["std"]["value"] < after["std"]["value"] < 0.2
+
+
+@pytest.mark.parametrize("fault", ["reader", "credentials"])
+def test_a_worker_that_stalls_in_silence_joins_again(rig, fault):
+    rig.configure(kafka={"session_timeout": "2s"})
+    worker = rig.worker()
+    worker.wait_for_partitions(4)
+    service = worker.service
+    if fault == "reader":
+        service._reader.pause(service._reader.assignment())
+    else:
+        service._membership.credentials = None
+    rig.expect(rig.reader(), rig.write_levels(range(8), range(5)))
+    assert worker.metric("kfstream_kafka_rebalances_total", kind="lost") >= 1

@@ -34,6 +34,8 @@ FEWEST_RECORDS: Final = 100
 MOST_WORK_S: Final = 1.0
 """Nor once it has been worked on for this long."""
 _RECORDS_IN_A_SLICE: Final = 1000
+_STALL_SESSIONS: Final = 3
+"""Longer than another worker's open transaction can hold a partition up."""
 
 
 class _Loading(NamedTuple):
@@ -103,8 +105,7 @@ class Worker:
     async def _serve(self) -> None:
         kafka, layout = self.runtime.kafka, self.runtime.layout
         self._transactions = Transactions(self._cluster, min(layout.largest_sample, layout.largest_state))
-        self._reader: Consumer = self._cluster.consumer({"enable.partition.eof": True, "auto.offset.reset": "error"})
-        self._membership = Membership(self._cluster, [kafka.topics.samples, *kafka.feeds])
+        self._join()
         lookout = asyncio.create_task(Lookout(self._cluster, self.runtime, self._lanes).run())
         logger.info("joining the group %s on %s", kafka.group, self._cluster)
         try:
@@ -113,13 +114,40 @@ class Worker:
                     lookout.result()
                 self._follow_config()
                 await self._turn()
+                if self._is_stalled():
+                    await self._join_afresh()
         finally:
             notify("STOPPING=1")
             tasks = [task for task in (lookout, self._reloading, *(each.task for each in self._loading)) if task]
             await cancel([*tasks, *self._abandoned])
             self._transactions.close()
-            await finish_on_thread(self._reader.close)
-            await finish_on_thread(self._membership.leave)
+            await self._leave()
+
+    def _join(self) -> None:
+        kafka = self.runtime.kafka
+        self._reader: Consumer = self._cluster.consumer({"enable.partition.eof": True, "auto.offset.reset": "error"})
+        self._membership = Membership(self._cluster, [kafka.topics.samples, *kafka.feeds])
+        self._fenced, self._moving_at = False, time.monotonic()
+
+    async def _leave(self) -> None:
+        await finish_on_thread(self._reader.close)
+        await finish_on_thread(self._membership.leave)
+
+    def _is_stalled(self) -> bool:
+        """Return whether Kafka answers and has records for this worker, which has long committed nothing."""
+        owing = any(lane.reading and (lane.writes or (lane.end or 0) > lane.position) for lane in self._lanes.values())
+        if not (owing and self.runtime.condition.connected):
+            self._moving_at = time.monotonic()
+        return time.monotonic() - self._moving_at > _STALL_SESSIONS * self.runtime.kafka.session_timeout_ns / 1e9
+
+    async def _join_afresh(self) -> None:
+        """After a broker's restart a client can fall silent with no error. Its heartbeats would keep its partitions."""
+        cause = "the group does not take its offsets" if self._fenced else "no records come"
+        logger.warning("stalled, as %s: joining the group again with new clients", cause)
+        self.runtime.tally.rebalances["lost"] += 1
+        self._drop(list(self._lanes))
+        await self._leave()
+        self._join()
 
     def _follow_config(self) -> None:
         condition = self.runtime.condition
@@ -270,6 +298,7 @@ class Worker:
         self.runtime.tally.transactions[outcome.value] += 1
         if outcome is Outcome.COMMITTED:
             condition.published, condition.output_queue = condition.published + condition.output_queue, 0
+            self._moving_at = time.monotonic()
             self._room = min(self._room + self._room // 20, MOST_RECORDS)
             for lane in lanes:
                 lane.writes, lane.messages, lane.committed = [], 0, lane.position
