@@ -49,10 +49,13 @@ class Plant:
         self._seen = len(self.estimates.records)
         return self._per_step.get(step, 0) >= STREAMS
 
-    def seconds_to_get_over(self, fault):
+    def seconds_to_get_over(self, fault, busy=True):
         """From the fault until every stream's next step is committed."""
         self.write()
-        time.sleep(random.Random(self.steps).uniform(0.02, 0.15))
+        if busy:
+            time.sleep(random.Random(self.steps).uniform(0.02, 0.15))
+        else:
+            wait_until(lambda: self.is_published(self.steps - 1), COLD_START_S, what="the workers to fall idle")
         fault()
         began, step = time.monotonic(), self.steps
         self.write()
@@ -88,7 +91,8 @@ def test_every_step_is_committed_once_through_a_kill_a_pause_a_new_worker_and_a_
     added = rig.process("run")
     share_evenly(paused, steady, added)
 
-    seconds["a broker restart"] = plant.seconds_to_get_over(rig.kafka.restart)
+    # A lone broker that stops in the middle of a commit can leave that transaction hanging, which no client can mend.
+    seconds["a broker restart"] = plant.seconds_to_get_over(rig.kafka.restart, busy=False)
     share_evenly(paused, steady, added)
 
     seconds["a clean stop"] = plant.seconds_to_get_over(lambda: steady.signal(signal.SIGTERM))

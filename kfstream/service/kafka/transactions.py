@@ -1,6 +1,7 @@
 """Writes output, state and offsets all together, or not at all."""
 
 import contextlib
+import threading
 import uuid
 from collections.abc import Iterable
 from enum import Enum
@@ -16,6 +17,7 @@ Write: TypeAlias = tuple[str, str, bytes | None, int, int, Headers]
 
 BY_KEY: Final = -1
 NOW: Final = 0
+_REAP_S: Final = 1.0
 
 _NOT_THE_OWNER: Final = {
     KafkaError.ILLEGAL_GENERATION,
@@ -45,9 +47,14 @@ class Transactions:
         self._id = f"{cluster.config.group}-{uuid.uuid4()}"
         self._producer: Producer | None = None
         self._open = False
+        self._outage = cluster.lost_at
 
     def open(self, timeout_s: float) -> bool:
         """Try to become ready. That also settles a transaction which failed, for the id stays the same."""
+        if self._outage != self._cluster.lost_at:
+            # A producer that has lived through an outage may never find the group's coordinator again.
+            self._outage = self._cluster.lost_at
+            self.close()
         if self._producer is None:
             self._producer = self._cluster.producer(
                 self._largest_record,
@@ -125,3 +132,7 @@ def discard(producer: Producer) -> None:
     with contextlib.suppress(KafkaException):
         producer.purge(blocking=False)
         producer.poll(0)
+    # Destroying one with a request that is stuck can block for ever, so a thread of its own drops the last reference.
+    reaper = threading.Timer(_REAP_S, [producer].clear)
+    reaper.daemon = True
+    reaper.start()

@@ -141,7 +141,7 @@ class Worker:
         return time.monotonic() - self._moving_at > _STALL_SESSIONS * self.runtime.kafka.session_timeout_ns / 1e9
 
     async def _join_afresh(self) -> None:
-        """After a broker's restart a client can fall silent with no error. Its heartbeats would keep its partitions."""
+        """A client that falls silent with no error would otherwise keep its partitions, since heartbeats go on."""
         cause = "the group does not take its offsets" if self._fenced else "no records come"
         logger.warning("stalled, as %s: joining the group again with new clients", cause)
         self.runtime.tally.rebalances["lost"] += 1
