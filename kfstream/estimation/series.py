@@ -1,4 +1,4 @@
-"""The filter run along arrays: for the Python API, for tuning, and for trials."""
+"""The filter run along arrays: for the Python API, and for trials."""
 
 import math
 from dataclasses import dataclass
@@ -90,23 +90,6 @@ def filter_series(
         float(progress["log_likelihood"]),
         int(progress["resets"]),
     )
-
-
-def log_likelihood(
-    spec: FilterSpec,
-    y: FloatArray,
-    u: FloatArray | None = None,
-    *,
-    t0: float = 0.0,
-    steps: IntArray | None = None,
-    system: int = 0,
-    gate: bool = True,
-) -> float:
-    """Return what `filter_series` would, keeping nothing else; but -inf if the filter had to be reset."""
-    job = _prepare(spec, y, u, t0, steps, system, gate, False)
-    _run(job)
-    progress = job.f.progress[0]
-    return -math.inf if progress["resets"] else float(progress["log_likelihood"])
 
 
 def _prepare(
